@@ -24,5 +24,5 @@ def until(condition, timeout_s=30.0):
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)
+        time.sleep(0.005)
     return value

@@ -18,7 +18,8 @@ from rtdaq.errors import InputError
 from rtdaq.events import Gap
 from rtdaq.instruments.profile import default_profile
 from rtdaq.simulation.launch import launch
-from tests.drivers.ni.cart import Run, at_server, wait_until
+from tests.drivers.ni.cart import Run, at_server
+from tests.running import until
 
 PLAN = default_profile("alltem").acquisition()
 PRELUDE = """
@@ -57,7 +58,7 @@ with Run(at_server(plan, sys.argv[1])) as run:
         with python(script, simulator.server) as driver:
             driver.stdout.readline()
             driver.kill()
-        wait_until(lambda: abs(cube()["coil_current_a"]) < 1e-6 and not cube()["enabled"])
+        until(lambda: abs(cube()["coil_current_a"]) < 1e-6 and not cube()["enabled"])
         assert "rtdaq-alltem-output" in simulator.status()["tasks"]
         make_safe(plan)
         assert cube()["output_v"] == 0
@@ -82,7 +83,7 @@ with launch([plan], None) as simulator:
         pid, heavy = parent.stdout.readline().split()
         groups = os.getpgid(int(pid)), os.getpgid(parent.pid)
         parent.kill()
-    wait_until(lambda: ended(int(pid)))
+    until(lambda: ended(int(pid)))
     assert heavy == "False"
     assert groups[0] != groups[1]
 
@@ -105,7 +106,7 @@ def test_alone_it_prints_how_to_reach_it_and_stages_an_unplugged_port(tmp_path):
             assert read_status(server)["time_s"] == 0
             assert not Path(port).exists()
             with Run(at_server(PLAN, server)):
-                wait_until(Path(port).exists)
+                until(Path(port).exists)
         finally:
             process.send_signal(signal.SIGINT)
     assert process.returncode == 0

@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +17,7 @@ from rtdaq.drivers.settings import DaqSettings, TransmitterSettings
 from rtdaq.events import Armed, Block, Condition, Gap
 from rtdaq.simulation.wiring import wiring_of
 from rtdaq.timing.settings import PpsSettings
+from tests.running import until
 
 PERIOD = 1000
 PULSE_STEP_S = 0.1
@@ -92,13 +92,6 @@ def at_server(plan, server):
     return replace(plan, daq=structs.replace(plan.daq, server=server))
 
 
-def wait_until(condition, seconds=20.0):
-    deadline_s = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline_s, "timed out"
-        time.sleep(0.005)
-
-
 @dataclass
 class Cart:
     plan: Acquisition
@@ -150,7 +143,7 @@ class Run:
         return {c.code: c.text for c in {c.code: c for c in self.of(Condition)}.values() if c.active}
 
     def until(self, condition):
-        wait_until(lambda: self._error or condition())
+        until(lambda: self._error or condition())
 
     def until_blocks(self, count, after=None):
         """Until `count` blocks have come since now, or since the first event of the kind `after`."""

@@ -20,7 +20,8 @@ from rtdaq.drivers.ni.tasks import Tasks
 from rtdaq.errors import RtdaqError
 from rtdaq.events import Armed, Block, Condition, Gap, Transmitter
 from rtdaq.timing.settings import PpsSettings
-from tests.drivers.ni.cart import Run, boards, passive_plan, transmitting_plan, wait_until
+from tests.drivers.ni.cart import Run, boards, passive_plan, transmitting_plan
+from tests.running import until
 
 
 def assert_indices_tell_the_time(run):
@@ -174,7 +175,7 @@ def test_the_watchdog_disables_a_frozen_driver_which_recovers_when_it_thaws():
     freezer = Freezer()
     with boards(transmitting_plan(watchdog_s=0.4)) as cart, Run(cart.plan, on_event=freezer) as run:
         freezer.frozen.wait(30)
-        wait_until(lambda: not cart.status()["enabled"])
+        until(lambda: not cart.status()["enabled"])
         assert np.flatnonzero(np.concatenate(cart.rig.currents))[-1] <= 40_010
         freezer.thaw.set()
         run.until_blocks(2, after=Gap)
