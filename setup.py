@@ -9,6 +9,9 @@ from setuptools import Extension, setup
 # multiply-add rounds like one that has not, and a kernel gives the same bits in the office as on the cart.
 FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
 DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
+# Cython's memoryview support takes longer to compile than most kernels. It is built once, into this module,
+# whose generated C file must have the same name.
+SHARED = "rtdaq._cython"
 
 extensions = [
     Extension(
@@ -21,6 +24,11 @@ extensions = [
     for source in sorted(Path("ext").glob("*/*.pyx"))
 ]
 setup(
-    ext_modules=cythonize(extensions, build_dir="build/cython", compiler_directives=DIRECTIVES),
+    ext_modules=cythonize(
+        [Extension(SHARED, ["_cython.c"], extra_compile_args=FLAGS), *extensions],
+        build_dir="build/cython",
+        compiler_directives=DIRECTIVES,
+        shared_utility_qualified_name=SHARED,
+    ),
     options={"build_ext": {"parallel": 2}},
 )
