@@ -14,14 +14,32 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # These drive real daemons in real time. They share one worker, so that no more than two carts run at once.
-_REAL_TIME = ("tests/daemon/", "tests/qc/test_browser.py")
+_REAL_TIME = (
+    "tests/daemon/test_hardware_faults.py",
+    "tests/daemon/test_host_faults.py",
+    "tests/daemon/test_run.py",
+    "tests/qc/test_browser.py",
+)
+_NICENESS = 5
+
+
+def _in_real_time(item):
+    return item.nodeid.startswith(_REAL_TIME)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """The real-time tests take longest, so they start first. Each other file stays whole, to make its fixtures once."""
+    items.sort(key=_in_real_time, reverse=True)
     for item in items:
-        if item.nodeid.startswith(_REAL_TIME):
-            item.add_marker(pytest.mark.xdist_group("real_time"))
+        item.add_marker(pytest.mark.xdist_group("real_time" if _in_real_time(item) else item.nodeid.split("::")[0]))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """A worker that is past the real-time tests gives way to the one that runs them."""
+    if "PYTEST_XDIST_WORKER" in os.environ and not _in_real_time(item):
+        os.nice(max(0, _NICENESS - os.nice(0)))
 
 
 @pytest.fixture(scope="session")
