@@ -57,6 +57,10 @@ class DigList:
         leveller, travel_m = self._leveller, stretch.travel_m
         selection = self._evidence.select(stretch)
         moving = selection is not None and len(selection.samples) >= 4 and travel_m >= SHORTEST_STRETCH_M
+        self._sources.stale.count_stretch()
+        # One fit a stretch keeps the stream even. A cart that has stopped brings nothing worth waiting for.
+        if stale := self._sources.stale.take(patient=selection is not None):
+            yield from self._publish_all(self._sources.improve(*stale))
         if leveller and not moving:
             leveller.learn(stretch.field_nt, stretch.readings_nt, 0.0)
         if selection is None or (leveller and not (moving or leveller.settled)):
@@ -111,6 +115,10 @@ class DigList:
         self._doubts.clear()
         self._loud.clear()
         yield from self._update(list(self._passing), places)
+        changed: list[Item] = []
+        while stale := self._sources.stale.take(patient=False):
+            changed += self._sources.improve(*stale)
+        yield from self._publish_all(changed)
 
     def unresolved(self) -> Iterator[Result]:
         """A warning of the sources that no line came near enough to place, and of anomalies that none explains."""
@@ -142,14 +150,16 @@ class DigList:
             del self._passing[item]
             item.passes += 1
             if item.alive:
-                fitted, unexplained = self._sources.refit(item.source.position)
-                changed += fitted if unexplained is None else fitted + self._sources.add(unexplained)
+                changed += self._sources.improve(item)
         for place in places:
             changed += self._sources.explain(place)
+        yield from self._publish_all(changed)
+        self._picked += filter(self._is_open, places)
+
+    def _publish_all(self, changed: list[Item]) -> Iterator[Result]:
         # Additions go out before withdrawals, so that a reader's list never lacks an item.
         for item in sorted(dict.fromkeys(changed), key=lambda item: not self._is_target(item)):
             yield from self._publish(item)
-        self._picked += filter(self._is_open, places)
 
     def _is_open(self, place: Floats) -> bool:
         return not self._targets.near(place, WINDOW_M) and self._sources.leave_an_anomaly(place)

@@ -8,6 +8,7 @@ import numpy as np
 from rtdaq.arrays import Floats, Mask
 from rtdaq.instruments.tmgs.evidence import Evidence, Patch
 from rtdaq.instruments.tmgs.settings import TargetSettings
+from rtdaq.instruments.tmgs.stale import Stale
 from rtdaq.instruments.tmgs.track import bearings_below
 from rtdaq.instruments.tracks import ABOVE_GROUND_M
 from rtdaq.tracking.cluster import fit_cluster
@@ -29,6 +30,10 @@ _OFFSET_NT = 1.0  # What levelling may leave.
 _SIGNIFICANT_CHI2 = 100.0  # High, because neighbouring readings share their errors of position and of level.
 _LENGTH_SHOWS_NT_PER_M = 100.0
 _CAPACITY = 50_000
+_MOVED_M = 0.1  # Less is what errors of position do from one fit to the next.
+_DISTURBING = (
+    0.05  # A share of a source's peak. A neighbour that is weaker at the edge of its window cannot mislead it.
+)
 
 
 @dataclass(slots=True, eq=False)
@@ -62,6 +67,8 @@ class Sources:
         self._faintest_nt_per_m = 0.4 * settings.threshold_nt_per_m
         self._cells: dict[Cell, list[Item]] = {}
         self._items: dict[Item, Cell] = {}
+        self.stale: Stale[Item] = Stale()
+        self._follow_ups = 0  # Of whatever the fit in hand disturbs: 0 unless that is the fit of a stale source.
 
     def all(self) -> list[Item]:
         return list(self._items)
@@ -97,8 +104,20 @@ class Sources:
         source = self._first_fit(patch, residual)
         if source is None or (closest_m := float(patch.distances_m(source.position).min())) > _FARTHEST_M:
             return []
-        self._place(Item(source, closest_m))
-        return self.refit(source.position)[0]
+        self._place(item := Item(source, closest_m))
+        changed, _ = self.refit(source.position)
+        if item.alive:
+            self._disturb(item)
+        return changed
+
+    def improve(self, item: Item, follow_ups: int = 0) -> list[Item]:
+        """Fit around a source again, and follow up what that uncovers. Returns what changed."""
+        self._follow_ups = follow_ups
+        changed, unexplained = self.refit(item.source.position)
+        if unexplained is not None:
+            changed += self.add(unexplained)
+        self._follow_ups = 0
+        return changed
 
     def refit(self, position: Floats) -> tuple[list[Item], Floats | None]:
         """Fit the sources around here together, and drop those that are not needed.
@@ -116,7 +135,7 @@ class Sources:
         if not len(patch.centres):
             return [], None
         fixed_nt = patch.modelled(item.source for item in nearby[len(changed) :])
-        free = changed.copy()
+        free, before = changed.copy(), [replace(item) for item in changed]
         residual = patch.values_nt - fixed_nt
         while free:
             residual, needless = self._fit(free, patch, patch.values_nt - fixed_nt)
@@ -127,9 +146,25 @@ class Sources:
             residual = patch.values_nt - fixed_nt
         for item in free:
             self._place(item)
+        self.stale.discard(changed[0])
+        for old, item in zip(before, changed, strict=True):
+            if item.alive and math.dist(old.source.position, item.source.position) > _MOVED_M:
+                self._disturb(old)
+                self._disturb(item)
+            elif not item.alive and old.covariance is not None:
+                self._disturb(old)
         excess = patch.excess(patch.values_nt, patch.values_nt - residual)
         worst = int(excess.argmax())
         return changed, patch.centres[worst] if excess[worst] >= self._faintest_nt_per_m else None
+
+    def _disturb(self, cause: Item) -> None:
+        """A source has come to this place or left it, so the fits of those that feel it are out of date."""
+        position = cause.source.position
+        for item in self.near(position, _CLUSTER_M):
+            edge_m = max(_apart_m(item.source.position, position) - item.window_m, 0.0)
+            felt_nt_per_m = _DISTURBING * max(item.peak_nt_per_m, self._faintest_nt_per_m)
+            if math.hypot(edge_m, position[2]) < cause.reach_m(felt_nt_per_m):
+                self.stale.add(item, self._follow_ups)
 
     def _first_fit(self, patch: Patch, residual: Floats) -> Source | None:
         """From the tensor's own bearings where it is strongest. The search costs ten times as much, and is kept for
@@ -215,10 +250,12 @@ class Sources:
         cell = self._items[item] = cell_of(item.source.position[0], item.source.position[1], _CELL_M)
         self._cells.setdefault(cell, []).append(item)
         if len(self._items) > _CAPACITY:
-            self._unplace(next(iter(self._items)))
+            self._unplace(oldest := next(iter(self._items)))
+            self.stale.discard(oldest)
 
     def _drop(self, item: Item) -> None:
         item.alive = False
+        self.stale.discard(item)
         self._unplace(item)
 
     def _unplace(self, item: Item) -> None:

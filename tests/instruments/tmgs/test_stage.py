@@ -89,6 +89,44 @@ def test_a_small_item_shows_on_the_flank_of_a_large_one():
     assert found == pytest.approx(np.array([(0, 3, 0.6), (0.2, 4.5, 0.15)]), abs=0.03)
 
 
+# Each item is first fitted while the next is unknown. Left so, these give two ghosts, a miss, and a 1.4 m error.
+CROWDED_ROWS = {
+    "ghosts": [
+        (0.1, 2.8, 0.3, (0.1, -0.1, 0.2)),
+        (0.3, 4.3, 0.6, (-1.6, -1.3, 1.8)),
+        (-0.1, 5.9, 0.6, (1.8, -2.0, 0.5)),
+        (-0.4, 7.8, 0.9, (-4.9, -6.8, -9.1)),
+    ],
+    "hidden": [
+        (-0.1, 2.8, 0.6, (0.1, 0.2, 0.0)),
+        (-0.2, 4.4, 0.9, (0.2, 0.5, 0.8)),
+        (-0.5, 6.3, 1.0, (-2.6, 0.4, -2.6)),
+        (0.1, 7.9, 0.3, (-0.1, 0.4, -0.4)),
+    ],
+    "drawn aside": [
+        (0.1, 2.9, 0.5, (-0.1, 0.0, -0.3)),
+        (-0.1, 4.8, 0.4, (-1.1, -2.2, 1.2)),
+        (0.2, 6.5, 0.8, (1.1, -4.3, 0.2)),
+        (0.5, 8.1, 0.7, (3.8, -3.4, -3.1)),
+    ],
+}
+
+
+@pytest.mark.parametrize("name", CROWDED_ROWS)
+def test_a_fit_is_corrected_once_its_neighbours_are_known(name):
+    row = CROWDED_ROWS[name]
+    found = targets(survey([dipole(*item) for item in row], 11))
+    assert found == pytest.approx(np.array([item[:3] for item in row]), abs=0.03)
+
+
+def test_the_correction_does_not_wait_for_the_end_of_the_run():
+    row = CROWDED_ROWS["ghosts"]
+    results = survey([dipole(*item) for item in row], 35, speed=2)
+    last = max(number for number, result in enumerate(results) if result.topic == "target")
+    assert of("mag.tensor", results[:last])[-1].sample < 32_000
+    assert targets(results) == pytest.approx(np.array([item[:3] for item in row]), abs=0.03)
+
+
 def test_a_strong_item_says_how_far_around_it_a_small_one_could_hide():
     depth, moment = 0.5, 8
     strong, faint = of("target", survey([dipole(0, 3, depth, (0, 0, -moment))], 7))[-1], dipole(0, 3, 0.3, (0, 0, -0.1))
