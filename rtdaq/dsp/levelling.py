@@ -44,8 +44,11 @@ class Leveller:
         level += self._level[0]
         return level
 
-    def learn(self, field_nt: Floats, readings_nt: Floats, travel_m: float) -> None:
-        """Take in a stretch of readings, with the uniform field out, whose ends lie `travel_m` apart."""
+    def learn(self, field_nt: Floats, readings_nt: Floats, travel_m: float, doubt_nt: float = 0.0) -> None:
+        """Take in a stretch of readings, with the uniform field out, whose ends lie `travel_m` apart.
+
+        `doubt_nt` is the likely error of any sources that were taken out. It can be smooth, and pass for a new level.
+        """
         count = len(field_nt)
         mean_field, mean_reading = field_nt.sum(axis=0) / count, readings_nt.sum(axis=0) / count
         if not self._started:
@@ -61,7 +64,7 @@ class Leveller:
         if travel_m >= SHORTEST_STRETCH_M:
             self.settled = True
             terms = np.array([1.0, *(mean_field - self._origin) / _EARTH_NT])
-            weight = 1 / (roughness * (_SOURCE_RANGE_M / min(travel_m, 1.0)) ** 2 + _FLOOR_NT**2)
+            weight = 1 / (roughness * (_SOURCE_RANGE_M / min(travel_m, 1.0)) ** 2 + doubt_nt**2 + _FLOOR_NT**2)
             information += weight * terms[:, None] * terms
             evidence += weight * terms[:, None] * mean_reading
             # Smooth ground that is far from the level shows that the level has moved: let go of the past.

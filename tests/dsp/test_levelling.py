@@ -51,3 +51,14 @@ def test_a_sudden_shift_is_followed_within_two_stretches():
         field, noise = stretch(rng, 0)
         leveller.learn(field, noise + shift * (number >= 30), 1.0)
     assert np.abs(leveller.level(field) - shift).max() < 0.5
+
+
+def test_what_a_doubtful_source_leaves_does_not_pass_for_a_shift():
+    def level_nt(doubt_nt):
+        rng, leveller, left = np.random.default_rng(4), Leveller(), ARRAY.split(np.eye(12)[4:5] * 9)[1]
+        for number in range(32):
+            field, noise = stretch(rng, 0)
+            leveller.learn(field, noise + left * (number >= 30), 1.0, doubt_nt * (number >= 30))
+        return leveller.largest_nt
+
+    assert level_nt(3.0) < 0.2 < 5 < level_nt(0.0)

@@ -72,9 +72,10 @@ class DigList:
         if leveller:
             if moving:
                 # With the known sources out, even crowded ground is smooth enough to level on.
-                leveller.learn(
-                    selection.field_nt, readings_nt - patch.array.split(modelled.reshape(-1, 12))[1], travel_m
-                )
+                known_nt = patch.array.split(modelled.reshape(-1, 12))[1]
+                # Even a fit that counts as good may be wrong by this share.
+                doubt_nt = POOR_MISFIT * math.sqrt(float(np.vdot(known_nt, known_nt)) / (9 * len(known_nt)))
+                leveller.learn(selection.field_nt, readings_nt - known_nt, travel_m, doubt_nt)
             readings_nt = readings_nt - leveller.level(selection.field_nt)
         self._evidence.add(selection, readings_nt)
         excess = patch.excess(readings_nt.ravel(), modelled)

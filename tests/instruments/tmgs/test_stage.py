@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks.dig_lists import dig_list, process, score
 from benchmarks.tmgs import grid, simulate
+from rtdaq.dsp.levelling import Leveller
 from rtdaq.events import Gap
 from rtdaq.publish.wire import pack
 from tests.dsp.fluxgates import EARTH_NT
@@ -125,6 +126,15 @@ def test_the_correction_does_not_wait_for_the_end_of_the_run():
     last = max(number for number, result in enumerate(results) if result.topic == "target")
     assert of("mag.tensor", results[:last])[-1].sample < 32_000
     assert targets(results) == pytest.approx(np.array([item[:3] for item in row]), abs=0.03)
+
+
+def test_levelling_doubts_the_ground_over_a_known_source_and_no_other():
+    with mock.patch.object(Leveller, "learn", autospec=True, side_effect=Leveller.learn) as learn:
+        survey([dipole(0, 4, 0.5, (0, 0, -8))], 14)
+    doubts_nt = [call.args[4] for call in learn.call_args_list if len(call.args) > 4]
+    assert doubts_nt[0] == 0
+    assert max(doubts_nt) > 1
+    assert doubts_nt[-1] < 0.05
 
 
 def test_a_strong_item_says_how_far_around_it_a_small_one_could_hide():
