@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.dig_lists import dig_list, process, score
+from benchmarks.outcome import Outcome, conclude
 from hil_sim.scenario import build_scenario
 from hil_sim.site import SiteSettings
 from rtdaq.config import Config, load_config
@@ -30,8 +31,6 @@ from rtdaq.timing.navigator import Navigator
 
 EMPTY_GROUND: dict[str, Any] = {"targets": [], "grid": {"columns": 0}}
 _HEADINGS = {"east": 100, "north": 10}
-
-Check = tuple[str, bool]
 
 
 def simulate(tables: dict[str, Any], duration_s: float, overrides: Sequence[str] = ()) -> tuple[Config, SimulatedRun]:
@@ -57,9 +56,9 @@ def grid(seed: int, columns: int, rows: int, spacing_m: float = 2.0, **route: fl
     return {**EMPTY_GROUND, "seed": seed, "targets": targets, "route": route}, duration_s
 
 
-def grids() -> Iterator[Check]:
+def grids() -> Iterator[Outcome]:
     scores = []
-    for seed in range(11, 15):
+    for seed in range(201, 205):  # Nothing was tuned on these. Develop on others, or they stop being a test.
         config, run = simulate(*grid(seed, 5, 5))
         truth = [target.truth() for target in run.world.targets]
         scores.append(score(dig_list(process(config, run.events())), truth))
@@ -71,7 +70,7 @@ def grids() -> Iterator[Check]:
     yield text, len(errors_m) >= 99 and false <= 1 and not doubled and median_m <= 0.03
 
 
-def rocking() -> Iterator[Check]:
+def rocking() -> Iterator[Outcome]:
     cases: list[tuple[str, dict[str, Any], list[str], float]] = [
         ("no deglitching", {}, ["tmgs.deglitch.spike_s=0"], -1),
         ("bridging only", {}, ["tmgs.deglitch.subtract=false"], 0),
@@ -129,7 +128,7 @@ def _disagreement_nt(tables: dict[str, Any], settings: Sequence[str]) -> float:
     return float(np.ptp(heads, axis=1).max())
 
 
-def spin() -> Iterator[Check]:
+def spin() -> Iterator[Outcome]:
     yield f"uncalibrated: heads differ by up to {disagreement_nt([]):.0f} nT over a full turn", True
     for name, tumble_s, warming_s in (
         ("a spin of 1 minute", 60, 0),
@@ -140,7 +139,7 @@ def spin() -> Iterator[Check]:
         yield f"after {name}: up to {worst_nt:.2f} nT", worst_nt <= 2
 
 
-def speed() -> Iterator[Check]:
+def speed() -> Iterator[Outcome]:
     surveys = {
         "default scenario": ({}, 120.0),
         "rocking by 1°": ({"route": {"pitch_deg": 1.0}}, 120.0),
@@ -180,13 +179,8 @@ def _stage_seconds(config: Config, calls: list[tuple[str, tuple[Any, ...]]]) -> 
 
 
 def main() -> None:
-    parts: dict[str, Callable[[], Iterator[Check]]] = {each.__name__: each for each in (grids, rocking, spin, speed)}
-    passed = True
-    for name in sys.argv[1:] or parts:
-        for text, good in parts[name]():
-            print(f"{name} (simulated): {text}{'' if good else '  MISSED'}", flush=True)
-            passed &= good
-    sys.exit(0 if passed else 1)
+    parts: dict[str, Callable[[], Iterator[Outcome]]] = {each.__name__: each for each in (grids, rocking, spin, speed)}
+    conclude((f"{name}: {text}", held) for name in sys.argv[1:] or parts for text, held in parts[name]())
 
 
 if __name__ == "__main__":
