@@ -9,7 +9,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +40,7 @@ TIME_LIMIT_S = 10e-6
 PARTS = 20  # Of a run. The first is its warm-up, and the second is what the rest are compared with.
 
 
-def flatness(rss_bytes: list[int]) -> Outcome:
+def flatness(rss_bytes: Sequence[int]) -> Outcome:
     levels_mb = [np.median(part) / 1e6 for part in np.array_split(rss_bytes, PARTS) if part.size]
     growth = max(levels_mb[1:]) / levels_mb[1] - 1
     shown = " ".join(f"{level:.1f}" for level in levels_mb)
@@ -98,7 +99,8 @@ def simulated(folder: Path, hours: float = 8.0) -> Iterator[Outcome]:
     pipeline, keeper = Pipeline(config, header.run), Keeper(config.record, header)
     assert keeper.folder
     audit, readings = Audit(keeper.folder), Readings(run, plan.daq.rate_hz)
-    process, rss_bytes = psutil.Process(), []
+    process = psutil.Process()
+    rss_bytes = array("q")  # These count towards what they measure, and a list would take four times as much.
     items: list[Item] = []
     with publishing(config.publish) as publisher:
         for event in run.events():
