@@ -11,6 +11,7 @@ _LEVEL_M = 2.0  # No item that matters reads the same over this distance.
 _MOST_BURSTS = 64
 _KEPT_ERAS = 64
 _FOLLOWED_SHARE = 0.3
+_WITNESSES = 3
 
 
 class Zero:
@@ -25,6 +26,7 @@ class Zero:
         self.era = self._issued = 1
         self._eras = {self.era: self.value}
         self._stretch: list[deque[Floats]] = [deque(maxlen=_MOST_BURSTS) for _ in range(shape[0])]
+        self._levels: deque[Floats] = deque(maxlen=_WITNESSES)
         self._start: list[float] | None = None
         self._last = [[math.inf, math.inf] for _ in range(shape[0])]
 
@@ -62,7 +64,11 @@ class Zero:
         if not self.era and max(map(_slope, self._stretch)) > tolerance / 3:
             self.interrupt()  # The flank of a deep item: a zero that is trusted can wait for better ground.
             return None
-        change = np.nan_to_num(np.array([np.mean(each, axis=0) for each in self._stretch]) - self.value)
+        level = np.array([np.mean(each, axis=0) for each in self._stretch])
+        level = np.where(np.isnan(level), self.value, level)
+        # The crest of a deep item's anomaly is level too, so a trusted zero is not moved by one stretch alone.
+        self._levels.extend([level] * (_WITNESSES if self.era else 1))
+        change = np.sort(self._levels, axis=0)[_WITNESSES // 2] - self.value
         change[:, -1] = 0
         size = float(np.abs(change[:, 0]).max())
         self.value += change if size > tolerance else _FOLLOWED_SHARE * change
