@@ -48,6 +48,7 @@ def impermeable_shape(
     if not (
         _is_faster(single, steel)
         or _is_faster(pair, steel)
+        or _outlasts(pair, single)
         or pair.breadth + _SIGMAS * pair.breadth_error < 0.7 * steel.breadth
         or (no_static and excess < 0)
     ):
@@ -63,6 +64,12 @@ def _is_broader(form: Form, share: float, steel: Form) -> bool:
 
 def _is_faster(form: Form, steel: Form) -> bool:
     return math.log(form.time_constant_s / (_FAST * steel.time_constant_s)) < -_SIGMAS * form.log_error
+
+
+def _outlasts(pair: Form, single: Form) -> bool:
+    """A steel rod's long axis is its slowest."""
+    ratio = pair.time_constant_s / single.time_constant_s
+    return math.log(_FAST * ratio) > _SIGMAS * math.hypot(pair.log_error, single.log_error)
 
 
 def _could_be_solid(form: Form, share: float, steel: Form) -> bool:

@@ -85,6 +85,10 @@ def test_the_decays_tell_the_shape_where_soil_hides_the_static_part(sizes_m, sha
     assert described(solid(sizes_m, metal), None).shape == shape
 
 
+def test_a_thick_copper_plate_is_no_rod_since_its_large_value_decays_first():
+    assert described(solid((0.027, 0.19, 0.19), "copper"), None, error=0.06).shape == "disk"
+
+
 @pytest.mark.parametrize("ferrous", [False, None])
 @pytest.mark.parametrize("time_constants_s", [(1e-3,) * 3, (3e-3, 6e-4, 6e-4), (2e-3, 5e-4, 5e-4)])
 @pytest.mark.parametrize("modes", [{1: 1}, {1: 1, 0.25: 0.7, 3: 0.3}])
