@@ -156,7 +156,7 @@ class Scored:
 def score(outcome: Outcome, truths: Sequence[Table]) -> tuple[list[Scored], list[Message]]:
     """Each item with its target, and the targets that are left over."""
     left, scored = dig_list(outcome.targets), []
-    track = np.array(outcome.track)
+    track, listed = np.array(outcome.track), [each for each in outcome.targets if "withdrawn" not in each["flags"]]
     for truth in truths:
         nearest = min(left, key=lambda target: _apart_m(target, truth), default=None)
         found = nearest if nearest and _apart_m(nearest, truth) <= DETECTED_M else None
@@ -164,7 +164,7 @@ def score(outcome: Outcome, truths: Sequence[Table]) -> tuple[list[Scored], list
         distances = np.hypot(track[:, 1] - truth["easting"], track[:, 2] - truth["northing"])
         over = int(np.argmax(distances < max(distances.min() + 0.02, LINE_SPACING_M / 2)))
         left_s = track[over + int(np.argmax(distances[over:] > FOOTPRINT_M)), 0]
-        samples = [each["sample"] for each in outcome.targets if _apart_m(each, truth) <= DETECTED_M]
+        samples = [each["sample"] for each in listed if _apart_m(each, truth) <= DETECTED_M]
         scored.append(Scored(truth, found, late_s=min(samples, default=math.inf) / outcome.rate_hz - left_s))
     return scored, left
 
@@ -261,7 +261,10 @@ def report(items: Sequence[Scored], false: Sequence[Message], threshold_v: float
     print(f"Dug by the last steel rod found: {sum(rank >= last for rank in others)} of {len(others)} other items")
 
     across, down = np.median(errors, axis=0)
-    axes = np.array([each.axis_error_deg() for each in found if each.truth["kind"] == "rod"])
+    rods = [each for each in found if each.truth["kind"] == "rod"]
+    axes = [each.axis_error_deg() for each in rods if each.truth["ferrous"]]
+    other_axes = sorted(round(each.axis_error_deg(), 1) for each in rods if not each.truth["ferrous"])
+    print(f"Axes of the non-ferrous rods, in degrees: {other_axes}")
     right = sum(each.says("shape", "kind") for each in found) / len(found)
     loud = sum(each.peak_v >= threshold_v for each in missed)
     unknown = sum(each.target["shape"] is None for each in found if each.target) / len(found)
@@ -274,7 +277,7 @@ def report(items: Sequence[Scored], false: Sequence[Message], threshold_v: float
             f"median errors of {across * 100:.1f} cm in position and {down * 100:.1f} cm in depth",
             max(across, down) <= 0.02,
         ),
-        (f"rod axes: median {np.median(axes):.1f}°, {(axes <= 5).mean():.0%} within 5°", bool(np.median(axes) <= 5)),
+        (f"steel rods' axes: median {np.median(axes):.1f}°, worst {max(axes):.1f}°", max(axes) <= 5),
         (f"{right:.1%} of shapes right, {unknown:.1%} unknown, {1 - right - unknown:.1%} wrong", right >= 0.95),
         (
             f"published {late[-1]:+.1f} s after leaving the footprint at worst, median {np.median(late):+.1f} s",
