@@ -50,5 +50,5 @@ def counted(count: int, noun: str) -> str:
 def unresolved(name: str, count: int) -> str:
     """What to tell of anomalies that showed, and could not be put on the dig list."""
     if count == 1:
-        return f"{name}: 1 anomaly beside the track needs a nearer line before it can be placed"
-    return f"{name}: {count} anomalies beside the track need a nearer line before they can be placed"
+        return f"{name}: 1 anomaly, faint or beside the track, needs another line before it can be placed"
+    return f"{name}: {count} anomalies, faint or beside the track, need another line before they can be placed"

@@ -17,6 +17,7 @@ cdef extern from "whitening.h" nogil:
 cdef enum:
     MOST_ITEMS = 3
     MOST_CHANNELS = 64  # Counting each once for each drive.
+    MOST_NUISANCES = 64
     FREEDOMS = 6  # Of a pose: three shifts, then three turns.
 
 cdef double STEP = 1e-6  # Metres or radians, for derivatives.
@@ -193,8 +194,8 @@ cdef class Problem:
     cdef Setting setting
     cdef Data data
     cdef Model model
-    cdef Layer layers[2 * FREEDOMS + MOST_CHANNELS]
-    cdef const double[:, ::1] windings, stated, values, weights, offsets
+    cdef Layer layers[2 * FREEDOMS + MOST_CHANNELS + MOST_NUISANCES]
+    cdef const double[:, ::1] windings, stated, values, weights, offsets, nuisances
     cdef const double[:, :, ::1] sigmas
     cdef const long long[::1] drives
     cdef long long[::1] shot_bounds
@@ -202,6 +203,7 @@ cdef class Problem:
     cdef long long whole[2]
     cdef double[::1] memory
     cdef double* scratch
+    cdef double* offset_column
     cdef double* slopes  # By each freedom of the poses.
     cdef double* errors  # Shot × freedom.
     cdef Pose* probes
@@ -211,8 +213,12 @@ cdef class Problem:
         const double[:, ::1] poses not None, const double[:, ::1] values not None,
         const double[:, ::1] weights not None, const double[:, ::1] offsets not None,
         const long long[::1] pass_bounds not None, const double[:, :, ::1] sigmas not None,
+        const double[:, ::1] nuisances not None,
     ):
-        """`offsets` (drive × channel) and `sigmas` (own, shared in a pass × shot × freedom) are standard deviations."""
+        """`offsets` (drive × channel) and `sigmas` (own, shared in a pass × shot × freedom) are standard deviations.
+
+        Each row of `nuisances` is what one standard deviation of a further error adds to every value.
+        """
         cdef Py_ssize_t i, shots = values.shape[0], channels = values.shape[1], rows = shots * channels
         self.setting.layout = layout_of(windings, channels, drives, poses)
         if not (
@@ -222,6 +228,8 @@ cdef class Problem:
             raise ValueError("values, weights, offsets and errors must agree in their shots and channels")
         if offsets.shape[0] * channels > MOST_CHANNELS:
             raise ValueError(f"at most {MOST_CHANNELS} channels can be fitted, counting each once for each drive")
+        if nuisances.shape[0] > MOST_NUISANCES or nuisances.shape[1] != rows:
+            raise ValueError(f"there may be {MOST_NUISANCES} nuisances, each with a number for every value")
         for i in range(shots):
             if not 0 <= drives[i] < offsets.shape[0]:
                 raise ValueError("a shot's drive is out of range")
@@ -231,17 +239,18 @@ cdef class Problem:
             if pass_bounds[i] <= pass_bounds[i - 1]:
                 raise ValueError("the passes must be in order")
         self.windings, self.drives, self.stated, self.values = windings, drives, poses, values
-        self.weights, self.offsets, self.sigmas = weights, offsets, sigmas
+        self.weights, self.offsets, self.sigmas, self.nuisances = weights, offsets, sigmas, nuisances
         self.shot_bounds = np.arange(0, rows + 1, channels, np.int64)
         self.pass_bounds = np.multiply(pass_bounds, channels)
         self.whole[0], self.whole[1] = 0, rows
 
-        cdef Py_ssize_t layers = 2 * FREEDOMS + offsets.shape[0] * channels
-        cdef Py_ssize_t columns = 1 + ELEMENTS * MOST_ITEMS + FREEDOMS + layers
+        cdef Py_ssize_t layers = 2 * FREEDOMS + offsets.shape[0] * channels + nuisances.shape[0]
+        cdef Py_ssize_t columns = 2 + ELEMENTS * MOST_ITEMS + FREEDOMS + layers
         self.memory = np.empty(columns * rows + scratch_size(rows, 9 * MOST_ITEMS) + shots * (FREEDOMS + 30))
         self.data.count = self.setting.rows = rows
         self.data.values = &self.memory[0]
-        self.setting.basis = self.data.values + rows
+        self.offset_column = self.data.values + rows
+        self.setting.basis = self.offset_column + rows
         self.slopes = self.setting.basis + ELEMENTS * MOST_ITEMS * rows
         for i in range(layers):
             self.layers[i].column = self.slopes + (FREEDOMS + i) * rows
@@ -261,6 +270,7 @@ cdef class Problem:
         memset(self.errors, 0, self.setting.layout.shots * FREEDOMS * sizeof(double))
         self.setting.layer_count = 0
         self.separate_offsets()
+        self.add_nuisances()
         memcpy(self.data.values, &self.values[0, 0], self.setting.rows * sizeof(double))
         self.whiten_values()
 
@@ -271,7 +281,7 @@ cdef class Problem:
     cdef void separate_offsets(self) noexcept nogil:
         cdef double squares[MOST_CHANNELS]
         cdef Py_ssize_t shot, channel, row, group, channels = self.setting.layout.channels
-        cdef double* column = self.layers[0].column
+        cdef double* column = self.offset_column
         cdef bint any_offset = False
         memset(squares, 0, sizeof(squares))
         for shot in range(self.setting.layout.shots):
@@ -299,6 +309,12 @@ cdef class Problem:
                         if self.drives[shot] == drive:
                             column[shot * channels + channel] = self.offsets[drive, channel]
                     add_layer(&self.setting, self.whole, 1)
+
+    cdef void add_nuisances(self) noexcept nogil:
+        cdef Py_ssize_t index, size = self.setting.rows * sizeof(double)
+        for index in range(self.nuisances.shape[0]):
+            memcpy(self.layers[self.setting.layer_count].column, &self.nuisances[index, 0], size)
+            add_layer(&self.setting, self.whole, 1)
 
     cdef void linearise_poses(self, const double* parameters) noexcept nogil:
         """About the corrected poses: the whitening, and the values as the stated poses would have read them."""
@@ -333,6 +349,7 @@ cdef class Problem:
                 else:
                     add_layer(&self.setting, &self.shot_bounds[0], shots)
         self.add_offsets()
+        self.add_nuisances()
         self.whiten_values()
 
     cdef void correct_poses(self) noexcept nogil:

@@ -18,6 +18,7 @@ class Problem:
         offsets: Floats,
         pass_bounds: NDArray[np.int64],
         sigmas: Floats,
+        nuisances: Floats,
     ) -> None: ...
     def costs(self, positions: Floats) -> Floats: ...
     def descend(

@@ -1,6 +1,8 @@
 """Least-squares fits of polarizable points, for any coils, with the errors of pose and of zero in the model."""
 
-from collections.abc import Iterable
+import itertools
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +19,8 @@ _ROUNDS = 3
 _ITERATIONS = (8, 5, 3)
 _SEARCHED_SHOTS = 36
 _FAINT_SIGMAS = 12
+_MOST_NUISANCES = 40
+_LEAST_NUISANCE = 2.0  # What one adds to the sum of squares, on average.
 # The search's grid, in depths of the box: to each side of the anomaly, and down from the top.
 _ACROSS = np.array([-0.4, -0.13, 0.0, 0.13, 0.4])
 _DOWN = np.array([0.04, 0.12, 0.28, 0.55])
@@ -35,6 +39,8 @@ class Evidence:
     # (2, shots, 6): the errors of pose that are a shot's own, then those that its whole pass shares. Each has a shift
     # east, north and up in metres, then a turn about the body's x, y and z in radians.
     pose_errors: Floats | None = None
+    # Error × shot × channel: what one standard deviation of each further error adds. Set by `allowing_for`.
+    nuisances: Floats | None = None
 
     def problem(self) -> Problem:
         count = len(self.shots)
@@ -49,7 +55,21 @@ class Evidence:
             np.zeros((self.coils.drives, self.coils.channels)) if self.offsets is None else self.offsets,
             np.array([0, *starts, count], np.int64),
             np.zeros((2, count, 6)) if self.pose_errors is None else np.ascontiguousarray(self.pose_errors),
+            np.zeros((0, self.values.size)) if self.nuisances is None else self.nuisances.reshape(-1, self.values.size),
         )
+
+    def allowing_for(self, errors: Floats) -> "Evidence":
+        """With further errors (error × shot × channel), reduced to the mixtures of them that the noise lets show."""
+        rows = errors.reshape(-1, self.values.size)
+        pulls = (self.without_offsets(errors) * np.square(self.weights)).reshape(rows.shape)
+        squares, mixtures = np.linalg.eigh(pulls @ rows.T)
+        kept = mixtures[:, squares > _LEAST_NUISANCE][:, -_MOST_NUISANCES:]
+        return replace(self, nuisances=(kept.T @ rows).reshape(-1, *self.values.shape) if kept.size else None)
+
+    def persistence(self, residuals: Floats) -> float:
+        """How far they run on from each shot to its drive's next, as part of the sum of squares. Noise does not."""
+        ordered = (residuals * self.weights)[np.argsort(self.shots.drives, kind="stable")]
+        return float((ordered[1:] * ordered[:-1]).sum())
 
     def rough(self) -> "Evidence":
         """A part of the shots, with weights that forgive a start that is far off."""
@@ -72,6 +92,21 @@ class Evidence:
         found = member @ (squares * columns) * (variances / (1 + variances * (member @ squares)))
         return np.asarray(columns - member.T @ found)
 
+    def without_errors(self, columns: Floats) -> Floats:
+        """Less the likeliest nuisances as well."""
+        left = self.without_offsets(columns)
+        if self.nuisances is None:
+            return left
+        varying = self.without_offsets(self.nuisances).reshape(len(self.nuisances), -1)
+        pulls = varying * np.square(self.weights).ravel()
+        # `allowing_for` has made them independent.
+        amounts = (
+            columns.reshape(-1, self.values.size)
+            @ pulls.T
+            / (1 + (pulls * self.nuisances.reshape(pulls.shape)).sum(axis=1))
+        )
+        return np.asarray(left - (amounts @ varying).reshape(left.shape))
+
 
 @dataclass(frozen=True, slots=True)
 class TensorFit:
@@ -84,6 +119,17 @@ class TensorFit:
     freedom: int
     converged: bool
     shots: Shots  # With the poses that the fit found likeliest.
+
+    def polarity(self) -> int:
+        """1 or −1 if every item answers with that sign, or else 0."""
+        traces = self.elements[:, :3].sum(axis=1)
+        return int(traces.min() > 0) - int(traces.max() < 0)
+
+    def least_apart_m(self) -> float:
+        """Seen from above."""
+        return min(
+            itertools.starmap(math.dist, itertools.combinations(self.positions[:, :2].tolist(), 2)), default=math.inf
+        )
 
 
 def fit_tensors(evidence: Evidence, starts: Floats, limits: Floats) -> TensorFit:
@@ -112,12 +158,25 @@ def search(evidence: Evidence, limits: Floats, hints: Iterable[Floats] = ()) -> 
     costs = problem.costs(grid.reshape(-1, 3)).reshape(grid.shape[:2])
     # The false minima lie above and below the true one, so every level has its say.
     best = grid[costs.argmin(axis=0), np.arange(len(_DOWN))]
-    return _best_descent(problem, [start[None] for start in (*best, *hints)], limits).ravel()
+    return _best_descent(problem, (*best, *hints), limits).ravel()
 
 
 def best_start(evidence: Evidence, starts: Iterable[Floats], limits: Floats) -> Floats:
     """Of several starts for the same number of items, where the most promising one leads."""
-    return _best_descent(evidence.rough().problem(), starts, limits)
+    return _best_descent(evidence.problem(), starts, limits)
+
+
+def richer_starts(fit: TensorFit, place: Floats, hints: Sequence[Floats], split_m: float) -> list[Floats]:
+    """For one item more: at the `place` that best explains the residuals, at the `hints`, or split from another."""
+    starts = [np.vstack([fit.positions, place])]
+    if len(hints) > len(fit.positions):
+        starts.append(np.array(hints[: len(fit.positions) + 1]))
+    # One item fitted to two lies between them, and deeper.
+    split = int(np.argmin(np.linalg.norm(fit.positions - place, axis=1)))
+    for step in split_m * np.eye(3)[:2]:
+        middle = fit.positions[split] * (1, 1, 0.7)
+        starts.append(np.vstack([np.delete(fit.positions, split, axis=0), middle + step, middle - step]))
+    return starts
 
 
 def fit_gates(evidence: Evidence, couplings: Floats, values: Floats, noise: Floats) -> tuple[Floats, Floats]:
@@ -127,7 +186,7 @@ def fit_gates(evidence: Evidence, couplings: Floats, values: Floats, noise: Floa
     pose and of gain are left out of it, since they are the same in every gate.
     """
     basis = couplings.reshape(-1, *evidence.values.shape)
-    pulls = (evidence.without_offsets(basis) * np.square(evidence.weights)).reshape(len(basis), -1)
+    pulls = (evidence.without_errors(basis) * np.square(evidence.weights)).reshape(len(basis), -1)
     normal = pulls @ basis.reshape(len(basis), -1).T
     scales = 1 / np.sqrt(np.maximum(normal.diagonal(), 1e-300))
     scales = np.outer(scales, scales)
@@ -150,6 +209,6 @@ def evenly(drives: Integers, most: int) -> Integers:
 
 
 def _best_descent(problem: Problem, starts: Iterable[Floats], limits: Floats) -> Floats:
-    ends = [problem.descend(np.clip(start, *limits), limits, 0, 12, 3e-3) for start in starts]
+    ends = [problem.descend(np.clip(start.reshape(-1, 3), *limits), limits, 0, 12, 3e-3) for start in starts]
     solution = min(ends, key=lambda end: end[2])[0]
     return solution[: len(solution) // 3].reshape(-1, 3)

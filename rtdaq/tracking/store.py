@@ -5,7 +5,7 @@ from array import array
 
 import numpy as np
 
-from rtdaq.arrays import Floats
+from rtdaq.arrays import Floats, Integers
 from rtdaq.tracking.grid import Cell, cell_of, cells_around
 
 
@@ -48,10 +48,17 @@ class ReadingStore:
 
         With an anomaly's `last_sample` as `until_sample`, the answer does not depend on what else was in the batch.
         """
-        serials = array("q")
-        for found in cells_around(self._cells, position, radius_m, self._cell_m):
-            serials.extend(found)
-        records = self._ring[np.sort(np.asarray(serials, np.int64)) % len(self._ring)]
+        records = self._ring[self._slots(position, radius_m)]
         distances = np.hypot(records[:, 1] - position[0], records[:, 2] - position[1])
         records = records[(distances <= radius_m) & (records[:, 0] <= until_sample)]
         return records[:, 1:4], records[:, 4:]
+
+    def places(self, position: Floats, radius_m: float) -> Floats:
+        """Eastings and northings alone, of the readings within the radius and some just beyond it."""
+        return self._ring[self._slots(position, radius_m), 1:3]
+
+    def _slots(self, position: Floats, radius_m: float) -> Integers:
+        serials = array("q")
+        for found in cells_around(self._cells, position, radius_m, self._cell_m):
+            serials.extend(found)
+        return np.sort(np.asarray(serials, np.int64)) % len(self._ring)

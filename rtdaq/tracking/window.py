@@ -85,6 +85,10 @@ class ShotStore:
         self._store.add(np.array([shot.sample]), np.array([[east, north, 0.0]]), row[None])
         return True
 
+    def track(self, centre: Floats, radius_m: float) -> Floats:
+        """Eastings and northings along every pass so far, about as far apart as one drive's shots."""
+        return self._store.places(centre, radius_m)[:: len(self._last)]
+
     def around(self, centre: Floats, radius_m: float) -> Window | None:
         """From every pass so far, thinned evenly to what a fit can afford."""
         positions, rows = self._store.around(centre, radius_m)

@@ -122,6 +122,30 @@ def test_the_cost_is_that_of_the_whole_covariance(pose_errors):
     assert fit.cost == pytest.approx(left @ np.linalg.solve(covariance, left))
 
 
+@pytest.mark.parametrize("pose_errors", [None, np.zeros((2, 60, 6))])
+def test_further_errors_join_the_covariance(pose_errors):
+    random = np.random.default_rng(6)
+    plain = replace(disturbed(lines(60), random), pose_errors=pose_errors)
+    errors = 1e-2 * CUBE.couplings(plain.shots, np.array([[1.0, 0.5, -0.3], [-0.9, 0.0, -0.2]])).reshape(12, 60, 7)
+    evidence = replace(plain, values=plain.values + np.tensordot(random.normal(size=12), errors, 1)).allowing_for(
+        errors
+    )
+    fit, used = fit_tensors(evidence, PLACE, LIMITS), evidence.weights > 0
+    left = evidence.values - CUBE.readings(fit.shots, fit.positions[0], tensors_of(fit.elements[0]))
+    channels = (evidence.shots.drives[:, None] * 7 + np.arange(7))[used]
+    noise = np.diag(evidence.weights[used] ** -2)
+    covariance = noise + 2e-3**2 * (channels == channels[:, None]) + errors[:, used].T @ errors[:, used]
+    pulls = np.linalg.solve(covariance, left[used])
+    assert fit.cost == pytest.approx(left[used] @ pulls)
+    np.testing.assert_allclose(evidence.without_errors(left)[used], noise @ pulls, atol=1e-9)
+
+
+def test_errors_that_the_noise_hides_are_left_out():
+    evidence = evidence_of(lines(30))
+    assert evidence.allowing_for(np.full((2, 30, 7), 1e-9)).nuisances is None
+    assert evidence.allowing_for(np.zeros((0, 30, 7))).nuisances is None
+
+
 def test_gates_are_linear_fits_that_ignore_offsets():
     evidence = evidence_of(lines(60), offsets=np.full((3, 7), 10.0))
     gates = np.array([evidence.values + 0.3, evidence.values / 4])

@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rtdaq.instruments.alltem.gating import Gating
 from rtdaq.instruments.alltem.profile import PROFILE
 from tests.instruments.alltem.buried import BALL, DISK, ROD, SCRAP, Dig, Drive, Item, error_m
 from tests.instruments.alltem.signals import RATE_HZ
@@ -215,20 +214,6 @@ def test_a_target_outlives_the_readings_that_it_was_fitted_to(monkeypatch):
     assert target["closest_m"] < 0.15
 
 
-def with_peak(item, peak_v):
-    """Scaled so that its largest `gated` value on the line is this."""
-    weights = Gating(PROFILE, RATE_HZ).weights[0]
-    largest = max(np.abs(each.whole @ weights).max() for each, *_ in Drive([item], noise_v=0).bursts())
-    return replace(item, litres=scaled(item.litres, peak_v / largest))
-
-
-@pytest.mark.parametrize(("depth", "litres"), [(0.1, ROD), (0.6, BALL), (1.4, DISK)])
-def test_an_item_that_just_reaches_the_threshold_is_found_on_one_line(depth, litres):
-    item = with_peak(Item(y=6.0, depth=depth, litres=litres), 1.02 * PROFILE.targets.threshold_v)
-    target = only(Drive([item], end_m=9.5))
-    assert np.hypot(target["x"] - item.x, target["y"] - item.y) < 0.3
-
-
 def test_a_lone_target_is_not_named_as_unresolved_too():
     dig = Dig(Drive([Item(litres=scaled(ROD, 10))], gps_m=0.014, rocking_deg=1).bursts())
     assert (len(dig.targets), dig.events) == (1, [])
@@ -239,10 +224,3 @@ def test_shots_that_are_joined_in_pairs_leave_a_fit_exact():
     target = only(Drive([item], (-0.4, -0.2, 0.0, 0.2, 0.4, 0.1), start_m=1.0, noise_v=0.0))
     assert error_m(target, item) < 0.002
     assert target["misfit"] < 0.005
-
-
-def test_a_faint_item_is_not_drawn_off_by_a_neighbour_that_no_line_has_reached():
-    faint = with_peak(Item(x=0.0, y=5.0, depth=1.2, litres=DISK), 7e-4)
-    ahead = Item(x=2.1, y=5.8, depth=0.3, litres=scaled(ROD, 1.5))
-    targets = Dig(Drive([faint, ahead], THREE_LINES, end_m=8.5).bursts()).targets
-    assert [np.hypot(each["x"] - faint.x, each["y"] - faint.y) < 0.2 for each in targets] == [True]
