@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ import psutil
 
 import rtdaq
 from benchmarks.dig_lists import dig_list, process, score
-from benchmarks.outcome import Outcome, conclude
+from benchmarks.outcome import Outcome, conclude_parts
 from hil_sim.scenario import build_scenario
 from rtdaq.arrays import Floats
 from rtdaq.config import Config, load_config
@@ -208,11 +208,5 @@ def daemon() -> Iterator[Outcome]:
     yield text, share <= 0.5 and not state["gaps"] and state["transmitter"] and rate_hz > 9.8
 
 
-def main() -> None:
-    everything = (mapping, conditions, bias, targets, daemon)
-    parts: dict[str, Callable[[], Iterator[Outcome]]] = {each.__name__: each for each in everything}
-    conclude((f"{name}: {text}", good) for name in sys.argv[1:] or parts for text, good in parts[name]())
-
-
 if __name__ == "__main__":
-    main()
+    conclude_parts(mapping, conditions, bias, targets, daemon)

@@ -17,7 +17,7 @@ import zmq
 
 from benchmarks.cart import RATE_HZ, Live, simulated_cart
 from benchmarks.faulty_disk import FaultyDisk
-from benchmarks.outcome import Outcome, conclude
+from benchmarks.outcome import Outcome, chosen, conclude
 from rtdaq.publish import wire
 from rtdaq.record.reader import Recording
 from rtdaq.record.verify import verify
@@ -119,9 +119,7 @@ def under(name: str) -> Iterator[Outcome]:
 
 
 def main() -> None:
-    names = sys.argv[1:] or list(CASES)
-    if not set(names) <= CASES.keys():
-        sys.exit(f"The cases are {', '.join(CASES)}")
+    names = chosen(CASES)
     conclude(outcome for name in names for outcome in under(name))
 
 

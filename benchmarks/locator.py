@@ -20,6 +20,7 @@ from benchmarks.locator_runs import (
     survey,
     target_errors_m,
 )
+from benchmarks.outcome import chosen
 from rtdaq.arrays import Floats
 
 Lines = Iterator[tuple[str, bool]]
@@ -149,14 +150,13 @@ def speed() -> Lines:
 
 
 def main() -> int:
-    parts: list[Callable[[], Lines]] = [trial, detection, cube, loops, surveys, speed]
-    missed = False
-    for part in parts:
-        if part.__name__ in (sys.argv[1:] or [part.__name__]):
-            print(f"\n{part.__name__} (simulated). {part.__doc__}")
-            for line, met in part():
-                print(line + ("" if met else "  MISSED"), flush=True)
-                missed |= not met
+    everything: list[Callable[[], Lines]] = [trial, detection, cube, loops, surveys, speed]
+    parts, missed = {part.__name__: part for part in everything}, False
+    for name in chosen(parts):
+        print(f"\n{name} (simulated). {parts[name].__doc__}")
+        for line, met in parts[name]():
+            print(line + ("" if met else "  MISSED"), flush=True)
+            missed |= not met
     return int(missed)
 
 

@@ -1,7 +1,6 @@
 """The total-field array, simulated: how records are timed on a bad link, and how well items are placed."""
 
 import math
-import sys
 import time
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -13,6 +12,7 @@ from unittest import mock
 
 import numpy as np
 
+from benchmarks.outcome import chosen
 from hil_sim.rigs.mtads import MtadsRig
 from hil_sim.scenario import build_scenario
 from rtdaq.arrays import Floats
@@ -153,5 +153,6 @@ def _items() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("timing", "items"):
-        {"timing": _timings, "items": _items}[part]()
+    _PARTS = {"timing": _timings, "items": _items}
+    for part in chosen(_PARTS):
+        _PARTS[part]()

@@ -1,9 +1,22 @@
-"""Reporting a benchmark that has limits to hold."""
+"""Choosing a benchmark's parts, and reporting those that have limits to hold."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 
 Outcome = tuple[str, bool]  # What was measured, and whether that is within its limit.
+
+
+def chosen(names: Collection[str]) -> list[str]:
+    """Those on the command line, or else all."""
+    if not set(sys.argv[1:]) <= set(names):
+        sys.exit(f"The parts are {', '.join(names)}")
+    return sys.argv[1:] or list(names)
+
+
+def conclude_parts(*parts: Callable[[], Iterable[Outcome]]) -> None:
+    named = {part.__name__: part for part in parts}
+    names = chosen(named)
+    conclude((f"{name}: {text}", held) for name in names for text, held in named[name]())
 
 
 def conclude(outcomes: Iterable[Outcome]) -> None:

@@ -4,17 +4,16 @@ Run as `python -m benchmarks.tmgs [grids] [rocking] [spin] [speed]`. It exits wi
 """
 
 import itertools
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.dig_lists import dig_list, process, score
-from benchmarks.outcome import Outcome, conclude
+from benchmarks.outcome import Outcome, conclude_parts
 from hil_sim.scenario import build_scenario
 from hil_sim.site import SiteSettings
 from rtdaq.config import Config, load_config
@@ -178,10 +177,5 @@ def _stage_seconds(config: Config, calls: list[tuple[str, tuple[Any, ...]]]) -> 
     return time.process_time() - start
 
 
-def main() -> None:
-    parts: dict[str, Callable[[], Iterator[Outcome]]] = {each.__name__: each for each in (grids, rocking, spin, speed)}
-    conclude((f"{name}: {text}", held) for name in sys.argv[1:] or parts for text, held in parts[name]())
-
-
 if __name__ == "__main__":
-    main()
+    conclude_parts(grids, rocking, spin, speed)

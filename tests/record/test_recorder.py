@@ -1,7 +1,6 @@
 import os
 import shutil
 import threading
-import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,13 +15,7 @@ from rtdaq.record.recorder import Recorder
 from rtdaq.record.settings import RecordSettings
 from rtdaq.record.verify import verify
 from tests.record.runs import HEADER, account, armed, block, picks
-
-
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+from tests.running import until
 
 
 @pytest.fixture
