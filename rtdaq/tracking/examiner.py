@@ -22,7 +22,6 @@ INFLUENCE_M = 4.0
 _FAINT_DEPTH_M = 1.3  # A faint item may be a deep one, so its window is as wide as one this deep needs.
 _UNDER_M = 0.6  # From the nearest shot.
 _ASIDE_M = 1.1
-_GHOST_SHARE = 0.3  # What a fix that is 7 cm off leaves of a flank.
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +100,9 @@ class Examiner:
             remainder = self._remainder(window, radius_m, group, items)
             if (patch := Patch(remainder)).shows_something():
                 yield
-                items += [item for item in (yield from patch.explain(aside)) if not _is_ghost(remainder, item)]
+                guesses = yield from patch.explain(aside)
+                # The faint fit saw no need for them, so under the track they must be more than an error of pose.
+                items += [each for each in guesses if each.closest_m >= _UNDER_M or not remainder.is_on_flank(each)]
         return Finding(group, items)
 
     def _remainder(self, window: Window, radius_m: float, group: list[Known], more: Sequence[Item] = ()) -> Remainder:
@@ -111,14 +112,6 @@ class Examiner:
 
     def _width_m(self, depth_m: float) -> float:
         return 0.6 + 0.7 * (self._height_m + depth_m)
-
-
-def _is_ghost(remainder: Remainder, item: Item) -> bool:
-    """Of one that the faint fit saw no need for: whether an error of pose on its neighbours' flanks could be all."""
-    distances_m = remainder.window.distances_m(item.position - remainder.window.origin)
-    nearest = np.argsort(distances_m, kind="stable")[: remainder.coils.drives]
-    around = np.abs(remainder.fixed_signals[:, nearest].sum(axis=0)).max()
-    return bool(item.closest_m < _UNDER_M and item.peak < _GHOST_SHARE * around)
 
 
 def _covers(window: Window, item: Item) -> bool:

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.items import GROUP_M, Item, apart_m
+from rtdaq.tracking.items import GROUP_M, SEPARABLE_M, Item, apart_m
 from rtdaq.tracking.polarizability import MOST_ITEMS, TensorFit, best_start, fit_tensors, richer_starts
-from rtdaq.tracking.remainder import Remainder
+from rtdaq.tracking.remainder import WORST_MISFIT, Remainder
 from rtdaq.tracking.surroundings import neighbour_errors, unreached_errors
 
 _OFFSET_SHARE = 0.25
@@ -21,10 +21,9 @@ _MODEL_SHARE = 0.02
 _FLANK_SHARE, _CLOSE_SHARE = 0.025, 0.2
 _CLOSE_SIGMAS = 200
 _LEAST_GAIN = 50  # In the sum of squares. Noise alone offers a best item of about 25.
-_LEAST_APART_M = 0.4
 _SPLIT_M = 0.6
 _SETTLED_M = 0.7  # An item that a line came this near to needs no new search.
-_STRONG_LEVELS = 5
+_DWARFED = 10
 _ACROSS_M = (-1.4, -0.7, 0.0, 0.7, 1.4)
 _GRID = np.stack(np.meshgrid(_ACROSS_M, _ACROSS_M, (-0.35, -1.1), indexing="ij"), axis=-1).reshape(-1, 3)
 _SEARCHED_M = 0.8  # From the nearest shot.
@@ -51,6 +50,7 @@ class FaintPatch:
         signals = np.zeros((0, *remainder.values.shape))
         left = remainder.residuals(evidence, signals)
         fit, cost = None, float((left * remainder.values * np.square(evidence.weights)).sum())
+        crowded = False
         for count in range(MOST_ITEMS):
             # Noise alone leaves it below zero, since the smooth part has gone to the surroundings.
             is_more = len(earlier) > count or evidence.persistence(left) > 0
@@ -64,12 +64,16 @@ class FaintPatch:
             richer = fit_tensors(evidence, start, remainder.limits)
             if not (self._could_be_items(richer) and cost - richer.cost > _LEAST_GAIN * _variance(richer)):
                 break
+            if richer.least_apart_m() < SEPARABLE_M:
+                crowded = True
+                break
             fit, cost, signals = richer, richer.cost, remainder.signals(richer)
             left = remainder.residuals(evidence, signals)
-        items = [] if fit is None else [item for item, _ in remainder.items(evidence, fit, self._doubt)]
-        # One that lies on a stronger neighbour stands for that one's errors.
-        strong = [each for each in remainder.fixed if each.peak > _STRONG_LEVELS * remainder.thresholds.min()]
-        return [item for item in items if all(apart_m(item.position, each.position) >= GROUP_M for each in strong)]
+        if fit is None:
+            return []
+        return [
+            item for item, _ in remainder.items(evidence, fit, self._doubt, crowded=crowded) if not self._is_error(item)
+        ]
 
     def _start(self, fit: TensorFit | None, signals: Floats, earlier: Sequence[Item]) -> Floats:
         """For one item more."""
@@ -90,7 +94,14 @@ class FaintPatch:
     def _could_be_items(self, fit: TensorFit) -> bool:
         """One of the wrong sign is there only to cancel a part of something else."""
         polarity = fit.polarity()
-        return polarity != 0 and polarity != -self._polarity and fit.least_apart_m() >= _LEAST_APART_M
+        return polarity != 0 and polarity != -self._polarity
+
+    def _is_error(self, item: Item) -> bool:
+        """One that lies on a far stronger neighbour, or fits badly on its flank, stands for that one's errors."""
+        if item.misfit > WORST_MISFIT and self._remainder.is_on_flank(item):
+            return True
+        beside = (each for each in self._remainder.fixed if apart_m(item.position, each.position) < GROUP_M)
+        return any(each.peak > _DWARFED * item.peak for each in beside)
 
 
 def _variance(fit: TensorFit) -> float:

@@ -31,7 +31,7 @@ _ASIDE_M = 1.5
 _STOPPED_S = 0.8
 _CENTRED_M = 0.5
 _CLEAN_MISFIT = 0.05
-_MOST_FOLLOW_UPS = 2
+_MOST_FOLLOW_UPS = 2  # Every visit that a visit calls for counts as one, so the work always ends.
 _MOST_HELD = 8
 _MOST_WAITING = 64
 
@@ -270,6 +270,8 @@ class InductionSurvey:
                 item, self._trigger, kept=known.target_id is not None and item.peak < self._faint_peak
             ):
                 yield from self._publish(known)
+                if not last:
+                    self._look_back(known, visit.follow_ups + 1)
             else:
                 dropped.append(known.target_id)
                 known.target_id = None
@@ -297,10 +299,12 @@ class InductionSurvey:
         messages = self._targets.report(estimate, self._sample, earlier)
         known.target_id = messages[0].fields["id"]
         yield from messages
+
+    def _look_back(self, known: Known, follow_ups: int) -> None:
+        """While it was only a guess from the side, it may have hidden a faint item where it was first seen."""
         if known.first_seen is not None and known.item.closest_m < _CENTRED_M:
-            # While it was only a guess from the side, it may have hidden a faint item there.
             if apart_m(known.first_seen, known.item.position) > GROUP_M:
-                self._waiting.append(Visit(known.first_seen))
+                self._waiting.append(Visit(known.first_seen, follow_ups=follow_ups))
             known.first_seen = None
 
     def _disturbs(self, item: Item, other: Item) -> bool:

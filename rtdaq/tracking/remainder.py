@@ -13,8 +13,11 @@ from rtdaq.tracking.quality import POOR_MISFIT
 from rtdaq.tracking.static import static_shares
 from rtdaq.tracking.window import Window
 
+WORST_MISFIT = 0.6  # Even of an item at the level of the noise.
+
 _HIGHEST_M = 0.1  # Above the ground.
 _SIDE_REACH_M = 2.0
+_FLANK_SHARE = 0.3  # What a fix that is 7 cm off leaves of a flank.
 
 
 class Remainder:
@@ -58,6 +61,12 @@ class Remainder:
     def residuals(self, evidence: Evidence, signals: Floats) -> Floats:
         return evidence.without_errors(self.values - signals.sum(axis=0)) * self.window.known
 
+    def is_on_flank(self, item: Item) -> bool:
+        """Whether the fixed items read so much above it that a large error of pose could be all there is to it."""
+        nearest = np.argsort(self.window.distances_m(item.position - self.window.origin), kind="stable")
+        around = np.abs(self.fixed_signals[:, nearest[: self.coils.drives]].sum(axis=0)).max()
+        return bool(item.peak < _FLANK_SHARE * around)
+
     def items(
         self, evidence: Evidence, fit: TensorFit, doubt: Floats, *, crowded: bool = False
     ) -> Iterator[tuple[Item, Floats]]:
@@ -79,7 +88,10 @@ class Remainder:
             others_m = np.hypot(*(others - position)[:, :2].T)
             heaped = np.count_nonzero(others_m < GROUP_M) >= MOST_ITEMS  # Too many to be fitted together.
             conditions = {
-                "poor_fit": heaped or variance > 4 or (misfit > POOR_MISFIT and variance > 1.5) or misfit > 0.6,
+                "poor_fit": heaped
+                or variance > 4
+                or (misfit > POOR_MISFIT and variance > 1.5)
+                or misfit > WORST_MISFIT,
                 "overlapping": crowded or (others_m < OVERLAP_M).any(),
                 "at_limit": (position <= self.limits[0]).any() or (position >= self.limits[1]).any(),
                 "singular": fit.covariance is None,

@@ -17,7 +17,7 @@ REACH_M = 1.0  # No item is a target before the coils have come this near.
 # reached yet.
 _UNDER_M, _LOOSE_MISFIT = 0.6, 0.1
 _SURE_SHARE = 0.8  # Of the threshold: the least peak that is fitted to an item which reaches it.
-_VAGUEST_M = 0.18
+_VAGUEST_M = 0.15
 _UNKNOWN = (
     *("polarizability", "polarizability_uncertainty", "gates_s", "decay_s", "ferrous", "shape", "shape_confidence"),
     *("azimuth_deg", "dip_deg", "axis_uncertainty_deg", "match"),

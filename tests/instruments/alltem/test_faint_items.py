@@ -1,13 +1,15 @@
 """Items near the threshold, whose neighbours read as much as they do."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
 
 from rtdaq.instruments.alltem.gating import Gating
 from rtdaq.instruments.alltem.profile import PROFILE
-from tests.instruments.alltem.buried import BALL, DISK, ROD, Dig, Drive, Item
+from rtdaq.tracking.examiner import Examiner, Finding
+from tests.instruments.alltem.buried import BALL, DISK, ROD, SCRAP, Dig, Drive, Item
 from tests.instruments.alltem.signals import RATE_HZ
 
 
@@ -70,3 +72,32 @@ def test_a_faint_anomaly_with_no_heading_is_listed_by_its_highest_part():
     targets = Dig(bursts).targets
     assert found(targets, item, within_m=0.6) == [0]
     assert "unfitted" in targets[0]["flags"]
+
+
+def test_two_faint_items_a_third_of_a_metre_apart_are_both_listed_as_overlapping():
+    items = [with_peak(Item(0.3, 4.85, 0.22), 1.6e-3), with_peak(Item(0.0, 5.0, 0.1, SCRAP, 135, 48), 1.6e-3)]
+    targets = Dig(Drive(items, (-0.5, 0.0, 0.5), end_m=8, gps_m=0.014).bursts()).targets
+    assert found(targets, *items, within_m=0.1) == [0, 1]
+    assert all("overlapping" in each["flags"] for each in targets)
+
+
+def test_each_of_a_row_of_faint_items_is_listed():
+    items = [with_peak(Item(0.3 * (-1) ** n, 4 + 0.55 * n, 0.5), (1.2e-3, 2e-3, 1.4e-3)[n % 3]) for n in range(5)]
+    targets = Dig(Drive(items, (-1.0, -0.5, 0.0, 0.5, 1.0), end_m=9, gps_m=0.014).bursts()).targets
+    assert found(targets, *items) == list(range(5))
+
+
+def test_the_fitting_ends_even_if_an_item_comes_and_goes_with_every_fit(monkeypatch):
+    examine, fitted, visits = Examiner.examine, [], count()
+
+    def fickle(examiner, visit, faint_peak):
+        """An anomaly shows a faint item well to its side, and a fit centred there shows none."""
+        assert next(visits) < 100
+        if not fitted:
+            fitted.extend((yield from examine(examiner, visit, faint_peak)).items)
+        beside = replace(fitted[0], position=visit.place + np.array([1.2, 0, 0]), peak=1e-3, closest_m=0.1)
+        return Finding([visit.known], []) if visit.known else Finding([], [beside])
+
+    monkeypatch.setattr(Examiner, "examine", fickle)
+    dig = Dig(Drive([with_peak(Item(x=0.0), 2e-3)], end_m=4.3).bursts())
+    assert any("withdrawn" in each["flags"] for each in dig.messages)
