@@ -22,7 +22,7 @@ from rtdaq.messages import Message
 from rtdaq.pipeline import Pipeline
 from rtdaq.simulation.offline import SimulatedRun
 
-SEEDS = (8101, 8102)
+SEEDS = (9301, 9302, 9303, 9304)  # Nothing was tuned on these. Develop on others, or they stop being a test.
 CELL_M = 2.0
 SPEED_M_PER_S = 0.5
 LINE_SPACING_M = 0.5
