@@ -8,8 +8,9 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.tracking.faint import FaintPatch
+from rtdaq.tracking.grid import apart_m
 from rtdaq.tracking.induction import Coils
-from rtdaq.tracking.items import GROUP_M, Item, Trigger, apart_m
+from rtdaq.tracking.items import GROUP_M, Item, Trigger
 from rtdaq.tracking.known import Known, KnownItems
 from rtdaq.tracking.patch import Patch
 from rtdaq.tracking.polarizability import MOST_ITEMS

@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.items import GROUP_M, SEPARABLE_M, Item, apart_m
+from rtdaq.tracking.grid import apart_m
+from rtdaq.tracking.items import GROUP_M, SEPARABLE_M, Item
 from rtdaq.tracking.polarizability import MOST_ITEMS, TensorFit, best_start, fit_tensors, richer_starts
 from rtdaq.tracking.remainder import WORST_MISFIT, Remainder
 from rtdaq.tracking.surroundings import neighbour_errors, unreached_errors

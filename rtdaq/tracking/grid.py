@@ -1,8 +1,8 @@
 """Square cells on the ground, for finding what lies near a place."""
 
 import math
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Iterator, Mapping
+from typing import Generic, TypeVar
 
 from rtdaq.arrays import Floats
 
@@ -24,3 +24,41 @@ def cells_around(cells: Mapping[Cell, T], position: Floats, radius_m: float, cel
     west, south = cell_of(easting - radius_m, northing - radius_m, cell_m)
     east, north = cell_of(easting + radius_m, northing + radius_m, cell_m)
     return [cells[x, y] for x in range(west, east + 1) for y in range(south, north + 1) if (x, y) in cells]
+
+
+def apart_m(a: Floats, b: Floats) -> float:
+    """Seen from above."""
+    return math.hypot(a[0] - b[0], a[1] - b[1])
+
+
+class ByPlace(Generic[T]):
+    """Things on the ground, in the order in which they were last put there."""
+
+    def __init__(self, cell_m: float) -> None:
+        self._cell_m = cell_m
+        self._homes: dict[T, Cell] = {}
+        self._cells: dict[Cell, list[T]] = {}
+
+    def __len__(self) -> int:
+        return len(self._homes)
+
+    def __contains__(self, thing: object) -> bool:
+        return thing in self._homes
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self._homes)
+
+    def put(self, thing: T, position: Floats) -> None:
+        self.discard(thing)
+        cell = self._homes[thing] = cell_of(position[0], position[1], self._cell_m)
+        self._cells.setdefault(cell, []).append(thing)
+
+    def discard(self, thing: T) -> None:
+        if (cell := self._homes.pop(thing, None)) is not None:
+            self._cells[cell].remove(thing)
+            if not self._cells[cell]:
+                del self._cells[cell]
+
+    def around(self, position: Floats, radius_m: float) -> list[T]:
+        """All within the radius, and some beyond it."""
+        return [thing for cell in cells_around(self._cells, position, radius_m, self._cell_m) for thing in cell]

@@ -16,8 +16,9 @@ from rtdaq.messages import Result
 from rtdaq.tracking import verdict
 from rtdaq.tracking.examiner import INFLUENCE_M, Examiner, Visit
 from rtdaq.tracking.gates import Gates
+from rtdaq.tracking.grid import apart_m
 from rtdaq.tracking.induction import Coils, Shots
-from rtdaq.tracking.items import GROUP_M, SEPARABLE_M, Item, Trigger, apart_m, doubt_of, modelled
+from rtdaq.tracking.items import GROUP_M, SEPARABLE_M, Item, Trigger, doubt_of, modelled
 from rtdaq.tracking.known import Known, KnownItems
 from rtdaq.tracking.library import Library
 from rtdaq.tracking.picker import Anomaly, AnomalyPicker

@@ -63,8 +63,3 @@ def modelled(coils: Coils, shots: Shots, origin: Floats, items: Sequence[Item]) 
 def doubt_of(each: Floats, shares: Floats) -> Floats:
     """From `modelled`: how far each shot's first column may be wrong once the items are subtracted."""
     return np.asarray((shares * np.abs(each[:, 0]).max(axis=2)).sum(axis=0))
-
-
-def apart_m(a: Floats, b: Floats) -> float:
-    """Seen from above."""
-    return math.hypot(a[0] - b[0], a[1] - b[1])

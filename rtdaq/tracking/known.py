@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.grid import Cell, cell_of, cells_around
-from rtdaq.tracking.items import Item, apart_m
+from rtdaq.tracking.grid import ByPlace, apart_m
+from rtdaq.tracking.items import Item
 
 _CELL_M = 2.0
 _MOST_KNOWN = 5000
@@ -27,8 +27,7 @@ class KnownItems:
 
     def __init__(self) -> None:
         self.passing: dict[Known, None] = {}  # Those whose window the coils are in.
-        self._all: dict[Known, None] = {}
-        self._cells: dict[Cell, list[Known]] = {}
+        self._all: ByPlace[Known] = ByPlace(_CELL_M)
 
     def __contains__(self, known: object) -> bool:
         return known in self._all
@@ -38,26 +37,17 @@ class KnownItems:
 
     def near(self, place: Floats, radius_m: float) -> list[Known]:
         """The nearest first."""
-        found = [known for cell in cells_around(self._cells, place, radius_m, _CELL_M) for known in cell]
+        found = self._all.around(place, radius_m)
         ranked = sorted(((apart_m(known.item.position, place), known) for known in found), key=lambda pair: pair[0])
         return [known for distance_m, known in ranked if distance_m <= radius_m]
 
     def remember(self, known: Known) -> None:
-        self._all[known] = None
-        self._cells.setdefault(_cell(known), []).append(known)
+        self._all.put(known, known.item.position)
         if known.nearest_m < math.inf:
             self.passing[known] = None
         if len(self._all) > _MOST_KNOWN:
             self.forget(next(iter(self._all)))
 
     def forget(self, known: Known) -> None:
-        del self._all[known]
+        self._all.discard(known)
         self.passing.pop(known, None)
-        cell = _cell(known)
-        self._cells[cell].remove(known)
-        if not self._cells[cell]:
-            del self._cells[cell]
-
-
-def _cell(known: Known) -> Cell:
-    return cell_of(known.item.position[0], known.item.position[1], _CELL_M)

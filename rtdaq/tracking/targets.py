@@ -8,7 +8,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.messages import Result, notice, unresolved
-from rtdaq.tracking.grid import Cell, cell_of, cells_around
+from rtdaq.tracking.grid import ByPlace, apart_m
 
 _CELL_M = 2.0
 _LISTED_UNRESOLVED = 100
@@ -38,7 +38,7 @@ class Estimate:
         return math.sqrt(abs(widest) + self.pose_uncertainty_m**2), math.sqrt(abs(zz))
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
 class Target:
     id: str
     number: int
@@ -59,7 +59,7 @@ class TargetList:
         self._device = device
         self._capacity = capacity
         self._targets: dict[str, Target] = {}
-        self._cells: dict[Cell, list[Target]] = {}
+        self._places: ByPlace[Target] = ByPlace(_CELL_M)
         self._issued = 0
 
     def __len__(self) -> int:
@@ -70,8 +70,8 @@ class TargetList:
 
     def near(self, position: Floats, radius_m: float) -> list[Target]:
         """Within a horizontal radius, the nearest first."""
-        found = [target for cell in cells_around(self._cells, position, radius_m, _CELL_M) for target in cell]
-        ranked = sorted((_apart_m(target.estimate.position, position), target.number, target) for target in found)
+        found = self._places.around(position, radius_m)
+        ranked = sorted((apart_m(target.estimate.position, position), target.number, target) for target in found)
         return [target for distance, _, target in ranked if distance <= radius_m]
 
     def report(self, estimate: Estimate, sample: int | None = None, refit_of: str | None = None) -> list[Result]:
@@ -125,18 +125,15 @@ class TargetList:
 
     def _same(self, known: Estimate, new: Estimate) -> bool:
         spread = math.hypot(_spread_m(known), _spread_m(new))
-        return _apart_m(known.position, new.position) <= max(self._merge_m, 3 * spread)
+        return apart_m(known.position, new.position) <= max(self._merge_m, 3 * spread)
 
     def _insert(self, target: Target) -> None:
         self._targets[target.id] = target
-        self._cells.setdefault(_cell(target), []).append(target)
+        self._places.put(target, target.estimate.position)
 
     def _remove(self, target: Target) -> None:
         del self._targets[target.id]
-        cell = _cell(target)
-        self._cells[cell] = [each for each in self._cells[cell] if each is not target]
-        if not self._cells[cell]:
-            del self._cells[cell]
+        self._places.discard(target)
 
     def _message(self, target: Target, sample: int | None) -> Result:
         estimate = target.estimate
@@ -159,14 +156,6 @@ class TargetList:
             **estimate.fields,
         }
         return Result("target", fields, self._device, sample, flags=flags)
-
-
-def _cell(target: Target) -> Cell:
-    return cell_of(target.estimate.position[0], target.estimate.position[1], _CELL_M)
-
-
-def _apart_m(a: Floats, b: Floats) -> float:
-    return math.hypot(a[0] - b[0], a[1] - b[1])
 
 
 def _spread_m(estimate: Estimate) -> float:

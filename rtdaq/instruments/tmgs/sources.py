@@ -14,7 +14,7 @@ from rtdaq.instruments.tracks import ABOVE_GROUND_M
 from rtdaq.tracking.cluster import fit_cluster
 from rtdaq.tracking.fields import Source
 from rtdaq.tracking.fits import fit_dipole, refine_two_poles
-from rtdaq.tracking.grid import Cell, cell_of, cells_around
+from rtdaq.tracking.grid import ByPlace, apart_m
 
 WINDOW_M = 1.0  # A fit takes in this much track to either side of the closest approach.
 
@@ -31,9 +31,8 @@ _SIGNIFICANT_CHI2 = 100.0  # High, because neighbouring readings share their err
 _LENGTH_SHOWS_NT_PER_M = 100.0
 _CAPACITY = 50_000
 _MOVED_M = 0.1  # Less is what errors of position do from one fit to the next.
-_DISTURBING = (
-    0.05  # A share of a source's peak. A neighbour that is weaker at the edge of its window cannot mislead it.
-)
+# A share of a source's peak. A neighbour that is weaker at the edge of its window cannot mislead it.
+_DISTURBING = 0.05
 
 
 @dataclass(slots=True, eq=False)
@@ -65,8 +64,7 @@ class Sources:
         self._evidence, self._settings = evidence, settings
         # Neighbours that are fitted without a source soak up much of it, so less than the threshold is followed up.
         self._faintest_nt_per_m = 0.4 * settings.threshold_nt_per_m
-        self._cells: dict[Cell, list[Item]] = {}
-        self._items: dict[Item, Cell] = {}
+        self._items: ByPlace[Item] = ByPlace(_CELL_M)
         self.stale: Stale[Item] = Stale()
         self._follow_ups = 0  # Of whatever the fit in hand disturbs: 0 unless that is the fit of a stale source.
 
@@ -77,12 +75,11 @@ class Sources:
         """Those within a horizontal radius of here, and those whose field matters within it."""
         found = []
         x, y = position[:2].tolist()
-        for cell in cells_around(self._cells, position, _REACH_M, _CELL_M):
-            for item in cell:
-                east, north, _ = item.source.position.tolist()
-                beyond_m = math.hypot(east - x, north - y) - radius_m
-                if beyond_m < 0 or item.reach_m(_NEGLIGIBLE_NT_PER_M) > beyond_m:
-                    found.append(item)
+        for item in self._items.around(position, _REACH_M):
+            east, north, _ = item.source.position.tolist()
+            beyond_m = math.hypot(east - x, north - y) - radius_m
+            if beyond_m < 0 or item.reach_m(_NEGLIGIBLE_NT_PER_M) > beyond_m:
+                found.append(item)
         return found
 
     def explain(self, position: Floats) -> list[Item]:
@@ -126,8 +123,8 @@ class Sources:
         was poorly known may have hidden a small one.
         """
         nearby = self.near(position, _CLUSTER_M + WINDOW_M)
-        nearby.sort(key=lambda item: _apart_m(item.source.position, position))
-        changed = [item for item in nearby[:_LARGEST_CLUSTER] if _apart_m(item.source.position, position) < _CLUSTER_M]
+        nearby.sort(key=lambda item: apart_m(item.source.position, position))
+        changed = [item for item in nearby[:_LARGEST_CLUSTER] if apart_m(item.source.position, position) < _CLUSTER_M]
         if not changed:
             return [], None
         windows = [(item.source.position, item.window_m) for item in changed]
@@ -161,7 +158,7 @@ class Sources:
         """A source has come to this place or left it, so the fits of those that feel it are out of date."""
         position = cause.source.position
         for item in self.near(position, _CLUSTER_M):
-            edge_m = max(_apart_m(item.source.position, position) - item.window_m, 0.0)
+            edge_m = max(apart_m(item.source.position, position) - item.window_m, 0.0)
             felt_nt_per_m = _DISTURBING * max(item.peak_nt_per_m, self._faintest_nt_per_m)
             if math.hypot(edge_m, position[2]) < cause.reach_m(felt_nt_per_m):
                 self.stale.add(item, self._follow_ups)
@@ -237,7 +234,7 @@ class Sources:
         for chi2, item in sorted(zip(significance, items, strict=True), key=lambda pair: pair[0]):
             faint = not item.peak_nt_per_m >= self._faintest_nt_per_m
             twin = any(
-                other is not item and _apart_m(other.source.position, item.source.position) < self._settings.merge_m
+                other is not item and apart_m(other.source.position, item.source.position) < self._settings.merge_m
                 for other in items
             )
             # Alone, a source is kept however badly it fits: something is there.
@@ -246,23 +243,15 @@ class Sources:
         return None
 
     def _place(self, item: Item) -> None:
-        self._unplace(item)
-        cell = self._items[item] = cell_of(item.source.position[0], item.source.position[1], _CELL_M)
-        self._cells.setdefault(cell, []).append(item)
+        self._items.put(item, item.source.position)
         if len(self._items) > _CAPACITY:
-            self._unplace(oldest := next(iter(self._items)))
+            self._items.discard(oldest := next(iter(self._items)))
             self.stale.discard(oldest)
 
     def _drop(self, item: Item) -> None:
         item.alive = False
         self.stale.discard(item)
-        self._unplace(item)
-
-    def _unplace(self, item: Item) -> None:
-        if (cell := self._items.pop(item, None)) is not None:
-            self._cells[cell].remove(item)
-            if not self._cells[cell]:
-                del self._cells[cell]
+        self._items.discard(item)
 
 
 def dipoles_of(items: list[Item]) -> Floats:
@@ -275,7 +264,3 @@ def _assess(item: Item, patch: Patch, residual: Floats) -> None:
     strongest = int(magnitudes.argmax())
     item.misfit = patch.misfit(residual, own, item.window(patch))
     item.peak_nt_per_m, item.pose_uncertainty_m = float(magnitudes[strongest]), float(patch.uncertainty_m[strongest])
-
-
-def _apart_m(one: Floats, other: Floats) -> float:
-    return math.hypot(one[0] - other[0], one[1] - other[1])
