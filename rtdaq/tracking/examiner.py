@@ -10,7 +10,7 @@ from rtdaq.arrays import Floats
 from rtdaq.tracking.faint import FaintPatch
 from rtdaq.tracking.grid import apart_m
 from rtdaq.tracking.induction import Coils
-from rtdaq.tracking.items import GROUP_M, Item, Trigger
+from rtdaq.tracking.items import GROUP_M, UNDER_M, Item, Trigger
 from rtdaq.tracking.known import Known, KnownItems
 from rtdaq.tracking.patch import Patch
 from rtdaq.tracking.polarizability import MOST_ITEMS
@@ -21,8 +21,7 @@ from rtdaq.tracking.window import ShotStore, Window
 INFLUENCE_M = 4.0
 
 _FAINT_DEPTH_M = 1.3  # A faint item may be a deep one, so its window is as wide as one this deep needs.
-_UNDER_M = 0.6  # From the nearest shot.
-_ASIDE_M = 1.1
+_ASIDE_M = 1.1  # From the nearest shot.
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,8 +85,8 @@ class Examiner:
         """First what lies near the track. Then a guess at what lies aside, so that it is not picked again and again."""
         distances_m, centre = window.distances_m(np.zeros(3)), window.origin
         # Its own window serves an item that lines have passed on both sides.
-        settled = bool(group) and group[0].item.passes > 2 and distances_m.min() < _UNDER_M
-        if distances_m.min() >= _UNDER_M:
+        settled = bool(group) and group[0].item.passes > 2 and distances_m.min() < UNDER_M
+        if distances_m.min() >= UNDER_M:
             centre = centre + window.shots.positions[distances_m.argmin()]
         wide_m = radius_m if settled else self._width_m(_FAINT_DEPTH_M)
         wide = window if settled else self._store.around(centre, wide_m) or window
@@ -103,7 +102,7 @@ class Examiner:
                 yield
                 guesses = yield from patch.explain(aside)
                 # The faint fit saw no need for them, so under the track they must be more than an error of pose.
-                items += [each for each in guesses if each.closest_m >= _UNDER_M or not remainder.is_on_flank(each)]
+                items += [each for each in guesses if each.closest_m >= UNDER_M or not remainder.is_on_flank(each)]
         return Finding(group, items)
 
     def _remainder(self, window: Window, radius_m: float, group: list[Known], more: Sequence[Item] = ()) -> Remainder:

@@ -43,7 +43,6 @@ class FaintPatch:
         shown = (np.abs(remainder.fixed_signals) * evidence.weights).max(axis=(1, 2)) > 1
         surroundings = neighbour_errors(remainder, shown), unreached_errors(remainder, track, unexplained)
         self._evidence = evidence.allowing_for(np.concatenate(surroundings))
-        self._as_stated = replace(self._evidence, pose_errors=None)
 
     def explain(self, earlier: Sequence[Item]) -> Generator[None, None, list[Item]]:
         """Returns the items that take the place of the `earlier` ones. It yields between its longer steps."""
@@ -63,7 +62,7 @@ class FaintPatch:
             if fit is not None:
                 yield
             richer = fit_tensors(evidence, start, remainder.limits)
-            if not (self._could_be_items(richer) and cost - richer.cost > _LEAST_GAIN * _variance(richer)):
+            if not (self._could_be_items(richer) and cost - richer.cost > _LEAST_GAIN * max(richer.variance, 0.7)):
                 break
             if richer.least_apart_m() < SEPARABLE_M:
                 crowded = True
@@ -82,7 +81,7 @@ class FaintPatch:
         places = [item.position - remainder.window.origin for item in earlier]
         if fit is None and len(earlier) == 1 and earlier[0].closest_m < _SETTLED_M:
             return places[0]
-        left = replace(self._as_stated, values=remainder.values - signals.sum(axis=0))
+        left = replace(self._evidence, values=remainder.values - signals.sum(axis=0))
         offsets = _GRID[:, None, :2] - remainder.window.shots.positions[:, :2]
         from_shots_m = np.hypot(offsets[..., 0], offsets[..., 1]).min(axis=1)
         grid = _GRID[from_shots_m <= max(_SEARCHED_M, from_shots_m.min())]
@@ -90,7 +89,7 @@ class FaintPatch:
         if fit is None:
             return best_start(left, starts + places[:1], remainder.limits)
         place = best_start(left, starts, remainder.limits)[0]
-        return best_start(self._as_stated, richer_starts(fit, place, places, _SPLIT_M), remainder.limits)
+        return best_start(self._evidence, richer_starts(fit, place, places, _SPLIT_M), remainder.limits)
 
     def _could_be_items(self, fit: TensorFit) -> bool:
         """One of the wrong sign is there only to cancel a part of something else."""
@@ -103,7 +102,3 @@ class FaintPatch:
             return True
         beside = (each for each in self._remainder.fixed if apart_m(item.position, each.position) < GROUP_M)
         return any(each.peak > _DWARFED * item.peak for each in beside)
-
-
-def _variance(fit: TensorFit) -> float:
-    return max(fit.cost / max(fit.freedom, 1), 0.7)

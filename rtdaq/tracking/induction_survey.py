@@ -181,7 +181,8 @@ class InductionSurvey:
             return is_news and not known.looks and passed_m > _PASSED_M
         # A faint item may lie well off its fit, and a guess at something aside may hide one under this line.
         is_news = known.nearest_m < max(_CENTRED_M, item.closest_m + 0.1)
-        stops_m = _FAINT_PASSED_M[known.target_id is not None or known.nearest_m > _ASIDE_M :]
+        is_urgent = known.target_id is None and known.nearest_m <= _ASIDE_M
+        stops_m = _FAINT_PASSED_M if is_urgent else _FAINT_PASSED_M[1:]
         return is_news and known.looks < len(stops_m) and passed_m > stops_m[known.looks]
 
     def _wind_up(self) -> Iterator[Result]:

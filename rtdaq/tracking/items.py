@@ -12,6 +12,7 @@ from rtdaq.tracking.induction import Coils, Shots
 DEEPEST_M = 2.5
 SEPARABLE_M = 0.2  # Two items that are nearer than this, seen from above, are one hole to dig.
 OVERLAP_M = 0.6
+UNDER_M = 0.6  # An item this near to a shot has been under the coils.
 GROUP_M = 0.9  # Items this near to a spot are fitted with it; others are subtracted as they are.
 # What errors of pose leave of an item that is subtracted and not fitted. Further off, that falls with the range.
 NEIGHBOUR_SHARE, _CLOSE_M = 0.15, 0.9

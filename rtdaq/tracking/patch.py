@@ -79,7 +79,7 @@ class Patch:
 
     def _is_significant(self, fit: TensorFit, signal: Floats) -> bool:
         varying = self._evidence.without_offsets(signal)
-        least = _LEAST_CHI2 * min(max(fit.cost / max(fit.freedom, 1), 0.3), 1)
+        least = _LEAST_CHI2 * min(max(fit.variance, 0.3), 1)
         chi2 = float(np.square(varying * self._evidence.weights).sum())
         return chi2 > least and self._shows(signal, self._remainder.sizes(varying))
 

@@ -120,6 +120,11 @@ class TensorFit:
     converged: bool
     shots: Shots  # With the poses that the fit found likeliest.
 
+    @property
+    def variance(self) -> float:
+        """Of the whitened residuals: 1 if the errors are as stated."""
+        return self.cost / max(self.freedom, 1)
+
     def polarity(self) -> int:
         """1 or −1 if every item answers with that sign, or else 0."""
         traces = self.elements[:, :3].sum(axis=1)

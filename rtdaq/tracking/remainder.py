@@ -78,7 +78,7 @@ class Remainder:
         decays = self._columns[1 : -1 if self._has_static else None]
         gates, gate_noise = fit_gates(evidence, couplings, decays, np.hypot(window.noise, doubt / 2))
         statics = static_shares(window, signals, self._columns[-1]) if self._has_static else None
-        variance = fit.cost / max(fit.freedom, 1)
+        variance = fit.variance
         energies = np.square(signals).sum(axis=2)
         for index, position in enumerate(fit.positions):
             # A shot counts towards an item's misfit as far as that item is what it shows.

@@ -4,9 +4,8 @@ Each function gives error × shot × channel, for one standard deviation of each
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rtdaq.arrays import Floats
+from rtdaq.arrays import Floats, Mask
 from rtdaq.tracking.remainder import Remainder
 
 _STEP_M = 1e-4
@@ -23,7 +22,7 @@ _DEPTH_M = 0.4
 _UNEVEN_SHARE = 0.4  # Metal answers alike in all directions, but for about this share in each element.
 
 
-def neighbour_errors(remainder: Remainder, shown: NDArray[np.bool_]) -> Floats:
+def neighbour_errors(remainder: Remainder, shown: Mask) -> Floats:
     """Of the place and tensor of each fixed item that is `shown`, and of each pass's place among them."""
     window = remainder.window
     shape = (-1, *window.known.shape)

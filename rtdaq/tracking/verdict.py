@@ -6,7 +6,7 @@ from rtdaq.arrays import Floats
 from rtdaq.tracking.description import describe
 from rtdaq.tracking.gates import Gates
 from rtdaq.tracking.induction import tensors_of
-from rtdaq.tracking.items import Item, Trigger
+from rtdaq.tracking.items import UNDER_M, Item, Trigger
 from rtdaq.tracking.library import Library, priority
 from rtdaq.tracking.static import is_ferrous
 from rtdaq.tracking.targets import Estimate
@@ -15,7 +15,7 @@ REACH_M = 1.0  # No item is a target before the coils have come this near.
 
 # Under the coils, anything is worth a look. Further off, a loose fit is more likely a blend of items that no line has
 # reached yet.
-_UNDER_M, _LOOSE_MISFIT = 0.6, 0.1
+_LOOSE_MISFIT = 0.1
 _SURE_SHARE = 0.8  # Of the threshold: the least peak that is fitted to an item which reaches it.
 _VAGUEST_M = 0.15
 _UNKNOWN = (
@@ -27,7 +27,7 @@ _SHARED_BY_PASSES = 0.7  # Of a fix's error: the part that lasts from one pass t
 
 def is_target(item: Item, trigger: Trigger, *, kept: bool) -> bool:
     """One that is to be `kept` on the list need only be within reach."""
-    shown = item.closest_m <= _UNDER_M or (item.closest_m <= REACH_M and (kept or item.misfit <= _LOOSE_MISFIT))
+    shown = item.closest_m <= UNDER_M or (item.closest_m <= REACH_M and (kept or item.misfit <= _LOOSE_MISFIT))
     # A hole in the wrong place would pass for a cleared one, so one well under the threshold must be placed too.
     placed = item.covariance is not None and item.covariance[0, 0] + item.covariance[1, 1] < _VAGUEST_M**2
     return shown and item.peak >= trigger.level and bool(placed or item.peak >= _SURE_SHARE * trigger.threshold)
