@@ -1,0 +1,1 @@
+"""Readers of magnetometer survey files and of base stations' files."""
