@@ -37,7 +37,7 @@ class Config:
         """The path and baud rate of every serial port in use, by the name that its events carry."""
         ports = {"gps": (self.gps.port, self.gps.baud)}
         for name, profile in self.instruments.items():
-            ports |= {f"{name}.{table}": port for table, port in profile.ports().items()}
+            ports |= {f"{name}.{table}".rstrip("."): port for table, port in profile.ports().items()}
         return {name: port for name, port in ports.items() if port[0]}
 
     def to_dict(self) -> dict[str, Any]:

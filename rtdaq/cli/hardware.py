@@ -25,7 +25,8 @@ def check(
     probes: dict[str, Callable[[], list[str]]] = {}
     for name, instrument in settings.instruments.items():
         instrument.stage()  # It reads the calibration files.
-        probes[name] = partial(probe, instrument.acquisition(), instrument.pps)
+        if (acquisition := instrument.acquisition()).has_boards:
+            probes[name] = partial(probe, acquisition, instrument.pps)
     for name, (path, baud) in settings.ports().items():
         probes[name] = partial(_probe_port, path, baud)
     print(printable(f"{config or 'The default config'} is valid."))

@@ -104,7 +104,7 @@ def _simulated(config: "Config", scenario: Path | None, assignments: Sequence[st
     acquisitions = [profile.acquisition() for profile in config.instruments.values()]
     counters = {name: profile.pps.counter for name, profile in config.instruments.items()}
     with launch(acquisitions, scenario, counters=counters) as simulator:
-        addresses = [f"{name}.daq.server={simulator.server}" for name in config.instruments]
+        addresses = [f"{plan.device}.daq.server={simulator.server}" for plan in acquisitions if plan.has_boards]
         addresses += [f"{name}.port={path}" for name, path in simulator.ports.items()]
         config = config.overridden([*addresses, *assignments])
         yield with_prompt_receiver(config, scenario) if config.gps.port == simulator.ports["gps"] else config

@@ -16,6 +16,7 @@ from rtdaq.daemon.inbox import Inbox
 from rtdaq.daemon.service import Service
 from rtdaq.daemon.workers import Workers
 from rtdaq.drivers.beacon import BeaconFeed
+from rtdaq.drivers.host_clock import HostClock
 from rtdaq.drivers.ni.device import NiDevice
 from rtdaq.drivers.ni.installed import require_local_driver
 from rtdaq.drivers.plan import Acquisition
@@ -42,7 +43,7 @@ def run_daemon(
 ) -> None:
     """Acquire until `end` is set, or for `duration_s` from the first samples. `observe` must not block."""
     acquisitions = [profile.acquisition() for profile in config.instruments.values()]
-    if any(not acquisition.daq.server for acquisition in acquisitions):
+    if any(acquisition.has_boards and not acquisition.daq.server for acquisition in acquisitions):
         require_local_driver()
     with claim_boards(acquisitions), publishing(config.publish) as publisher:
         _Run(config, acquisitions, publisher, end, observe).run(duration_s)
@@ -64,10 +65,10 @@ class _Run:
         self._header = new_header(config)
         self._pipeline = Pipeline(config, self._header.run)
         self._inbox = Inbox(lambda event: self._recorder.event(event))
-        self._devices = {
-            plan.device: NiDevice(plan, config.instruments[plan.device].pps, self._inbox.put) for plan in acquisitions
-        }
-        self._transmitters = [self._devices[plan.device] for plan in acquisitions if plan.drive]
+        put = self._inbox.put
+        boards = {p.device: NiDevice(p, config.instruments[p.device].pps, put) for p in acquisitions if p.has_boards}
+        self._devices = {plan.device: boards.get(plan.device) or HostClock(plan, put) for plan in acquisitions}
+        self._transmitters = [boards[plan.device] for plan in acquisitions if plan.drive]
         self._service = Service()
         self._last_block_s: dict[str, float] = {}
         self._first_block_s: float | None = None

@@ -45,6 +45,7 @@ class Acquisition:
     offsets: OffsetSettings = OffsetSettings()  # noqa: RUF009 (sections are frozen)
     convert_hz: float = 0.0  # From channel to channel, where the board has a multiplexer; 0 leaves it to the board.
     patterns: tuple[Pattern, ...] = ()
+    has_boards: bool = True  # If not, the host's clock counts the samples, and there is no input.
 
     @property
     def inputs(self) -> dict[str, str]:

@@ -14,6 +14,9 @@ from rtdaq.files.schema import Section
 from rtdaq.instruments.stage import Stage
 from rtdaq.timing.settings import PpsSettings
 
+_HOST_CLOCK_HZ = 10_000.0
+_HOST_BLOCK_S = 0.1
+
 Offset = Annotated[
     tuple[float, float, float], Meta(description="The instrument's centre from the antenna: right, forward, up.")
 ]
@@ -29,11 +32,19 @@ class Profile(Section, frozen=True):
 
     offset_m: Offset = (0.0, 0.0, 0.0)
     height_m: Height = 0.0
-    daq: DaqSettings = DaqSettings()
-    pps: PpsSettings = PpsSettings()
+
+    @property
+    def daq(self) -> DaqSettings:
+        """With no board there is nothing to set: the samples are ticks of the host's clock."""
+        return DaqSettings(rate_hz=_HOST_CLOCK_HZ)
+
+    @property
+    def pps(self) -> PpsSettings:
+        return PpsSettings()
 
     def acquisition(self) -> Acquisition:
-        raise NotImplementedError
+        samples = round(_HOST_BLOCK_S * _HOST_CLOCK_HZ)
+        return Acquisition(self.name, self.daq, samples, samples, has_boards=False)
 
     def stage(self) -> Stage:
         raise NotImplementedError
@@ -41,9 +52,16 @@ class Profile(Section, frozen=True):
     def ports(self) -> dict[str, tuple[str, int]]:
         """The path and baud rate of each of its own serial ports, by the name of the table that has that `port` key.
 
-        Their bytes reach the stage under the name INSTRUMENT.TABLE.
+        Their bytes reach the stage under the name INSTRUMENT.TABLE, or INSTRUMENT for the section's own key, "".
         """
         return {}
+
+
+class BoardProfile(Profile, frozen=True):
+    """An instrument on NI boards. A subclass says in `acquisition` what they must do."""
+
+    daq: DaqSettings = DaqSettings()
+    pps: PpsSettings = PpsSettings()
 
 
 def profile_names() -> list[str]:

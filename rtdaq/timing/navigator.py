@@ -119,7 +119,8 @@ class Navigator:
         if rows:
             self._located[device] = max(self._located[device], sample)
         table = np.array(rows, dtype=float).reshape(-1, 13)
-        return Poses(times_ns, table[:, :3].copy(), table[:, 3:12].reshape(-1, 3, 3).copy(), table[:, 12].copy(), flags)
+        position, rotation = table[:, :3].copy(), table[:, 3:12].reshape(-1, 3, 3).copy()
+        return Poses(times_ns, position, rotation, table[:, 12].copy(), flags, self.epsg)
 
     def time_of(self, device: str, sample: float) -> tuple[int | None, tuple[str, ...]]:
         clock = self._clocks[device]

@@ -14,6 +14,7 @@ class Poses:
     rotation: Floats  # (n, 3, 3): body (right, forward, up) to world (grid east, grid north, up).
     uncertainty_m: Floats  # (n,): one standard deviation along each horizontal axis, timing included.
     flags: list[tuple[str, ...]]
+    epsg: int | None = None  # The grid; None for a local one.
 
     def place(self, row: int) -> dict[str, float | None]:
         """The fields that a survey reading adds to its message."""

@@ -16,7 +16,7 @@ from rtdaq.instruments.alltem.settings import (
     PickSettings,
     TargetSettings,
 )
-from rtdaq.instruments.profile import Height, Offset, Profile
+from rtdaq.instruments.profile import BoardProfile, Height, Offset
 from rtdaq.instruments.stage import Stage
 from rtdaq.tracking.gates import Gates
 
@@ -31,7 +31,7 @@ _TRANSMITTER = TransmitterSettings(
 )
 
 
-class AlltemProfile(Profile, frozen=True):
+class AlltemProfile(BoardProfile, frozen=True):
     """The triangle-wave induction cube: three transmitters driven in turn, and seven receivers."""
 
     name: ClassVar[str] = "alltem"

@@ -16,7 +16,7 @@ from rtdaq.instruments.emtg.settings import (
     PulseSettings,
     TargetSettings,
 )
-from rtdaq.instruments.profile import Height, Offset, Profile
+from rtdaq.instruments.profile import BoardProfile, Height, Offset
 from rtdaq.instruments.stage import Stage
 from rtdaq.tracking.gates import Gates
 
@@ -35,7 +35,7 @@ _TRANSMITTER = TransmitterSettings(
 _FIX_WAIT_S = 0.03  # This long after a stack's end, the fix that follows its middle has normally arrived.
 
 
-class EmtgProfile(Profile, frozen=True):
+class EmtgProfile(BoardProfile, frozen=True):
     """The pulsed EM tensor gradiometer: one transmitter, and five three-axis receiver cubes."""
 
     name: ClassVar[str] = "emtg"

@@ -9,7 +9,7 @@ from rtdaq.drivers.settings import DaqSettings, OffsetSettings
 from rtdaq.errors import InputError
 from rtdaq.instruments.locator.settings import HeadSettings, SourceSettings, StationSettings
 from rtdaq.instruments.locator.stations import REFERENCE, StationCalibration, sensor_names
-from rtdaq.instruments.profile import Profile
+from rtdaq.instruments.profile import BoardProfile
 from rtdaq.instruments.stage import Stage
 
 HOP_S = 0.05  # The stage works in steps of this length, so a longer read only delays its results.
@@ -22,7 +22,7 @@ def _wired(station: int, board: str, kind: str) -> dict[str, str]:
     return {name: f"{board}/{kind}{number}" for number, name in enumerate(sensor_names(station))}
 
 
-class LocatorProfile(Profile, frozen=True):
+class LocatorProfile(BoardProfile, frozen=True):
     """Fixed fluxgate stations that locate a transmitter on a cart. `offset_m` and `height_m` do not apply."""
 
     name: ClassVar[str] = "locator"

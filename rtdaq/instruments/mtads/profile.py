@@ -13,13 +13,13 @@ from rtdaq.instruments.mtads.settings import (
     TiltSettings,
     TriggerSettings,
 )
-from rtdaq.instruments.profile import Height, Offset, Profile
+from rtdaq.instruments.profile import BoardProfile, Height, Offset
 from rtdaq.instruments.stage import Stage
 
 _ABREAST = tuple((0.25 * place, 0.0, 0.0) for place in range(-3, 4))
 
 
-class MtadsProfile(Profile, frozen=True):
+class MtadsProfile(BoardProfile, frozen=True):
     """The total-field array: caesium magnetometers on one or two serial consoles. The defaults are for towing."""
 
     name: ClassVar[str] = "mtads"

@@ -5,7 +5,7 @@ from typing import ClassVar
 from rtdaq.drivers.plan import Acquisition
 from rtdaq.drivers.settings import DaqSettings
 from rtdaq.errors import InputError
-from rtdaq.instruments.profile import Height, Offset, Profile
+from rtdaq.instruments.profile import BoardProfile, Height, Offset
 from rtdaq.instruments.stage import Stage
 from rtdaq.instruments.tmgs.calibration import Calibration
 from rtdaq.instruments.tmgs.layout import RACK, SIGNALS
@@ -19,7 +19,7 @@ _DAQ = DaqSettings(
 )
 
 
-class TmgsProfile(Profile, frozen=True):
+class TmgsProfile(BoardProfile, frozen=True):
     """The fluxgate tensor gradiometer: four three-axis heads on a cross."""
 
     name: ClassVar[str] = "tmgs"
