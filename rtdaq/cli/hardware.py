@@ -20,6 +20,7 @@ def check(
     """Validate a config and probe its devices, without transmitting."""
     from rtdaq.config import load_config
     from rtdaq.drivers.ni.probe import probe
+    from rtdaq.drivers.serial_port import check_source
 
     settings = load_config(config, profile or (), overrides or ())
     probes: dict[str, Callable[[], list[str]]] = {}
@@ -27,8 +28,9 @@ def check(
         instrument.stage()  # It reads the calibration files.
         if (acquisition := instrument.acquisition()).has_boards:
             probes[name] = partial(probe, acquisition, instrument.pps)
-    for name, (path, baud) in settings.ports().items():
-        probes[name] = partial(_probe_port, path, baud)
+    for name, (source, baud) in settings.ports().items():
+        check_source(name, source)
+        probes[name] = partial(_probe_port, source, baud)
     print(printable(f"{config or 'The default config'} is valid."))
     missing = []
     for name, look in probes.items():
@@ -44,12 +46,12 @@ def check(
         raise RtdaqError(f"not ready: {', '.join(missing)}")
 
 
-def _probe_port(path: str, baud: int) -> list[str]:
+def _probe_port(source: str, baud: int) -> list[str]:
     from rtdaq.drivers.serial_port import probe_port
 
-    if troubles := probe_port(path, baud):
+    if troubles := probe_port(source, baud):
         raise RtdaqError("; ".join(troubles))
-    return [f"{path} opens; `rtdaq gps PORT` shows what a receiver sends"]
+    return [f"{source} opens; `rtdaq gps PORT` shows what a receiver sends"]
 
 
 def safe(

@@ -69,6 +69,7 @@ class _Run:
         boards = {p.device: NiDevice(p, config.instruments[p.device].pps, put) for p in acquisitions if p.has_boards}
         self._devices = {plan.device: boards.get(plan.device) or HostClock(plan, put) for plan in acquisitions}
         self._transmitters = [boards[plan.device] for plan in acquisitions if plan.drive]
+        self._ports = {name: SerialPort(name, *port, put) for name, port in config.ports().items()}
         self._service = Service()
         self._last_block_s: dict[str, float] = {}
         self._first_block_s: float | None = None
@@ -93,8 +94,8 @@ class _Run:
             self._tick()
             helpers.start("ticks", partial(self._keep_ticking, drivers))
             helpers.start("control", partial(answer_requests, control, self._obey))
-            for name, (path, baud) in self._config.ports().items():
-                helpers.start(name, SerialPort(name, path, baud, self._inbox.put).run)
+            for name, port in self._ports.items():
+                helpers.start(name, port.run)
             if beacon:
                 helpers.start("beacon", beacon.run)
             for name, device in self._devices.items():
