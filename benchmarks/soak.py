@@ -32,7 +32,6 @@ from rtdaq.record.keeper import Keeper
 from rtdaq.record.reader import EARLIER, Recording
 from rtdaq.record.verify import verify
 from rtdaq.simulation.offline import SimulatedRun
-from rtdaq.simulation.preset import with_prompt_receiver
 
 RTDAQ = [sys.executable, "-m", "rtdaq"]
 GROWTH_LIMIT = 0.05
@@ -92,7 +91,6 @@ class Readings:
 
 def simulated(folder: Path, hours: float = 8.0) -> Iterator[Outcome]:
     config = load_config(None, [], [f"record.directory={folder}", f"publish.endpoint=ipc://{folder}/stream"])
-    config = with_prompt_receiver(config, None)
     plan = config.instruments["alltem"].acquisition()
     run = SimulatedRun([plan], build_scenario({}, ["alltem"]), 3600 * hours)
     header = new_header(config)

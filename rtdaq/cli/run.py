@@ -99,15 +99,13 @@ def _assignments(overrides: list[str] | None, record: Path | None, pub: str | No
 def _simulated(config: "Config", scenario: Path | None, assignments: Sequence[str]) -> Iterator["Config"]:
     """The config pointed at a running simulator. `--set` still wins, so the receiver can be a real one."""
     from rtdaq.simulation.launch import launch
-    from rtdaq.simulation.preset import with_prompt_receiver
 
     acquisitions = [profile.acquisition() for profile in config.instruments.values()]
     counters = {name: profile.pps.counter for name, profile in config.instruments.items()}
     with launch(acquisitions, scenario, counters=counters) as simulator:
         addresses = [f"{plan.device}.daq.server={simulator.server}" for plan in acquisitions if plan.has_boards]
         addresses += [f"{name}.port={path}" for name, path in simulator.ports.items()]
-        config = config.overridden([*addresses, *assignments])
-        yield with_prompt_receiver(config, scenario) if config.gps.port == simulator.ports["gps"] else config
+        yield config.overridden([*addresses, *assignments])
 
 
 @contextmanager

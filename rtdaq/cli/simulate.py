@@ -24,9 +24,8 @@ def simulate(
     from rtdaq.offline import record_events
     from rtdaq.simulation.beacon import with_beacons
     from rtdaq.simulation.offline import SimulatedRun
-    from rtdaq.simulation.preset import with_prompt_receiver
 
-    settings = with_prompt_receiver(load_config(config, profile or (), overrides or ()), scenario)
+    settings = load_config(config, profile or (), overrides or ())
     truth = output / "truth.json"
     if truth.exists():
         raise InputError(f"{output} already holds a simulation, whose truth.json would be lost; choose another folder")

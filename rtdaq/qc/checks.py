@@ -106,16 +106,40 @@ def gps_check(quality: str | None, seen: list[Seen], qc: QcSettings, *, by_beaco
     return Check("gps", label, "ok", shown)
 
 
-def clock_check(clock: Health, qc: QcSettings) -> Check:
-    state, doubt_s = clock["state"].replace("_", " "), clock["uncertainty_s"]
-    if doubt_s is None:
-        return Check("clock", "Clock", "fail", state, "The clock has no GPS time")
-    if not limits.good_time(doubt_s, qc):
-        remedy = "set gps.latency_s" if "ambiguous" in state else "it needs the receiver's pulse"
-        return Check("clock", "Clock", "fail", f"±{_duration(doubt_s)}", f"The clock is not locked ({state}): {remedy}")
-    if state == "holdover":
+def clock_check(clock: Health, speed_m_s: float | None, qc: QcSettings) -> Check:
+    state, sigma_s = clock["state"], clock["uncertainty_s"]
+    if sigma_s is None:
+        return Check("clock", "Clock", "fail", "no time", "The clock has no GPS time: wait for a fix, under open sky")
+    shown = f"±{_duration(sigma_s)}"
+    if clock.get("awaiting_pulse") and sigma_s > qc.time_uncertainty_s:
+        return Check("clock", "Clock", "wait", shown, "The clock is looking for the pulse: wait a few seconds")
+    if not limits.good_time(clock, speed_m_s, qc):
+        return Check("clock", "Clock", "fail", shown, _bad_time(clock, speed_m_s, qc))
+    if state == "locked":
+        return Check("clock", "Clock", "ok", state)
+    if sigma_s <= qc.time_uncertainty_s:
         return Check("clock", "Clock", "warn", state, "The receiver's pulse is missing; the clock is still good")
-    return Check("clock", "Clock", "ok", state)
+    return Check("clock", "Clock", "warn", shown, _cost(clock, speed_m_s))
+
+
+def _bad_time(clock: Health, speed_m_s: float | None, qc: QcSettings) -> str:
+    sigma_s = clock["uncertainty_s"]
+    if clock.get("second_ambiguous"):
+        return (
+            "Times may be a whole second wrong: set gps.latency_s to a range under 1 s, such as [0, 0.5], and restart"
+        )
+    if clock["state"] == "locked":
+        return (
+            f"Times are good only to ±{_duration(sigma_s)}, over the limit of {_duration(qc.time_uncertainty_s)}: "
+            "wait a minute, and if that does not help run `rtdaq calibrate pps`"
+        )
+    narrow = "" if clock["state"] == "holdover" else ", or narrow gps.latency_s to the receiver's own"
+    return f"{_cost(clock, speed_m_s)}: slow to {_digits(qc.timing_error_m / sigma_s)} m/s, connect the pulse{narrow}"
+
+
+def _cost(clock: Health, speed_m_s: float | None) -> str:
+    time, error_m = _duration(clock["uncertainty_s"]), limits.timing_error_m(clock, speed_m_s)
+    return f"With no pulse, times are good to ±{time}, which is ±{error_m:.2f} m at this speed"
 
 
 def speed_check(speed_m_s: float | None, interval_s: float | None, qc: QcSettings) -> Check:

@@ -1,5 +1,8 @@
 """Whether a measured value is within the survey's limits."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from rtdaq.instruments.profile import Profile
 from rtdaq.qc.settings import QcSettings
 
@@ -15,8 +18,20 @@ def good_fix(quality: str | None, qc: QcSettings) -> bool:
     return fix_rank(quality) >= fix_rank(qc.gps_quality)
 
 
-def good_time(uncertainty_s: float | None, qc: QcSettings) -> bool:
-    return uncertainty_s is not None and uncertainty_s <= qc.time_uncertainty_s
+def timing_error_m(clock: Mapping[str, Any], speed_m_s: float | None) -> float:
+    """What a clock's uncertainty costs in position along the track, as one standard deviation."""
+    return float((clock["uncertainty_s"] or 0.0) * (speed_m_s or 0.0))
+
+
+def good_time(clock: Mapping[str, Any], speed_m_s: float | None, qc: QcSettings) -> bool:
+    """`clock` has the fields of a `clock` message. With a pulse it is judged in seconds, and with none in metres."""
+    if clock["uncertainty_s"] is None:
+        return False
+    if clock["uncertainty_s"] <= qc.time_uncertainty_s:
+        return True
+    if clock["state"] == "locked" or clock.get("second_ambiguous"):
+        return False
+    return timing_error_m(clock, speed_m_s) <= qc.timing_error_m
 
 
 def good_spacing(spacing_m: float, qc: QcSettings) -> bool:

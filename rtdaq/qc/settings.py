@@ -16,8 +16,11 @@ class QcSettings(Section, frozen=True):
         Meta(description="The poorest fix that is good enough; `none` to work without positions or UTC."),
     ] = "fixed"
     time_uncertainty_s: Annotated[
-        float, Meta(gt=0, le=10, description="The largest uncertainty of a reading's time.")
+        float, Meta(gt=0, le=10, description="The largest uncertainty of a reading's time, while a pulse sets it.")
     ] = 0.001
+    timing_error_m: Annotated[
+        float, Meta(gt=0, le=1000, description="With no pulse, the largest uncertainty of time multiplied by speed.")
+    ] = 1.0
     spacing_m: Annotated[
         float, Meta(ge=0.01, le=100, description="The longest way between two readings of the same channel.")
     ] = 0.20

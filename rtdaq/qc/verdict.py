@@ -12,6 +12,7 @@ from rtdaq.qc import checks, limits
 from rtdaq.qc.alarms import Alarm, Alarms
 from rtdaq.qc.checks import Check, Health, Seen
 from rtdaq.readings import UNSOUND
+from rtdaq.timing.discipline import ALARMS
 
 SOURCE = "qc"
 
@@ -149,18 +150,13 @@ class Judge:
                 quality = min(quality, self._poorest_fix, key=limits.fix_rank)
             seen_moving = [self._seen[name] for name in moving]
             yield None, checks.gps_check(quality, seen_moving, qc, by_beacon=self._by_beacon)
-            if self._needs_gps:
-                clocks = [checks.clock_check(health["clocks"][name], qc) for name in moving]
-                yield None, max(clocks, key=lambda check: ("ok", "warn", "fail").index(check.state))
             # A poor fix wanders, which would pass for speed.
-            yield (
-                None,
-                checks.speed_check(
-                    self._speed_m_s(gps["speed_m_s"] if limits.good_fix(quality, qc) else None),
-                    self._interval_s(instruments, moving),
-                    qc,
-                ),
-            )
+            speed_m_s = self._speed_m_s(gps["speed_m_s"] if limits.good_fix(quality, qc) else None)
+            if self._needs_gps:
+                pace_m_s = gps["speed_m_s"] if speed_m_s is None and limits.good_fix(quality, qc) else speed_m_s
+                clocks = [checks.clock_check(health["clocks"][name], pace_m_s, qc) for name in moving]
+                yield None, max(clocks, key=lambda check: ("ok", "warn", "wait", "fail").index(check.state))
+            yield None, checks.speed_check(speed_m_s, self._interval_s(instruments, moving), qc)
         if recording := health.get("recording"):
             yield None, checks.recording_check(recording, qc)
 
@@ -183,6 +179,8 @@ class Judge:
 
 
 def _explains(other: Alarm, device: str | None, check: Check) -> bool:
+    if check.name == "clock":
+        return other["code"] in ALARMS
     if device is None:
         return bool(other["source"] == _EXPLAINING_SOURCE.get(check.name))
     return bool(other["source"] == device and other["code"].startswith(_EXPLAINED_BY.get(check.name, ())))

@@ -13,7 +13,8 @@ from typing import Any
 
 from rtdaq.events import Armed, Block, Gap, Pulse, StatedTime
 from rtdaq.messages import Result, alarm, cleared, notice
-from rtdaq.timing.discipline import Discipline
+from rtdaq.timing.discipline import ALARMS, Discipline
+from rtdaq.timing.latency import Latency
 from rtdaq.timing.naming import HostLink
 from rtdaq.timing.pps import CHANNEL, Edge, PulseFinder
 from rtdaq.timing.receiver import Mark
@@ -39,6 +40,7 @@ class Clock:
         self.rate_hz = 0.0
         self.end_sample = 0
         self._pps, self._gps = pps, gps
+        self.latency = Latency(gps.latency_s)
         self._armed: Armed | None = None
         self._discipline: Discipline | None = None
         self._link: HostLink | None = None
@@ -100,6 +102,14 @@ class Clock:
             sample = 0 if self._stated else round(arrival_s * self.rate_hz)
             self._enqueue(max(sample, self.end_sample + 1), (mark, origin_ns))
 
+    def see_lag(self, sample: int, lag_s: float, sigma_s: float) -> bool:
+        """It takes effect with the next sample at the earliest, since those that have come keep their times."""
+        sample = max(sample, self.end_sample + 1)
+        if self._discipline is None or not self._discipline.see_lag(sample, lag_s, sigma_s):
+            return False
+        self.timescale.change(sample, self._discipline.line(sample))
+        return True
+
     def status(self, sample: int) -> dict[str, Any]:
         instant = self.timescale.at(sample)
         line, discipline = instant.line, self._discipline
@@ -110,6 +120,9 @@ class Clock:
             "pulse_age_s": discipline.pulse_age_s(sample) if discipline else None,
             "pulses_rejected": self._rejected,
             "fix_latency_s": discipline.late_s if discipline else None,
+            "host_latency_s": self.latency.by_host_s,
+            "awaiting_pulse": bool(discipline and discipline.awaits_pulse(sample)),
+            "second_ambiguous": bool(line and "second_ambiguous" in line.flags),
             "withheld_time_ns": instant.withheld_ns,
         }
 
@@ -123,7 +136,9 @@ class Clock:
             if channel.name == CHANNEL and not self._pps.counter:
                 self._finder = (row, PulseFinder(self._pps, channel, armed.rate_hz))
         expects_pulses = bool(self._finder or self._pps.counter)
-        self._discipline = Discipline(armed.rate_hz, first_sample, self._pps, self._gps, expects_pulses=expects_pulses)
+        self._discipline = Discipline(
+            armed.rate_hz, first_sample, self._pps, self._gps, self.latency, expects_pulses=expects_pulses
+        )
         if self._stated:
             self._discipline.state(*self._stated)
         self._next_second = first_sample + round(armed.rate_hz)
@@ -174,7 +189,9 @@ class Clock:
         if self.timescale.at(sample).withheld_ns is not None:
             troubles["time_withheld"] = _WITHHELD
         for code in sorted(troubles.keys() - self._troubles.keys()):
-            yield alarm(self.device, code, troubles[code], level="warning", sample=sample)
+            yield alarm(
+                self.device, code, troubles[code], level="alarm" if code in ALARMS else "warning", sample=sample
+            )
         for code in sorted(self._troubles.keys() - troubles.keys()):
             yield cleared(self.device, code, f"No longer so: {self._troubles[code]}", sample=sample)
         self._troubles = troubles | {code: text for code, text in self._troubles.items() if code in troubles}

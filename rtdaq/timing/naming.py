@@ -68,4 +68,7 @@ def name_second(heard_ns: int, latency_s: tuple[float, float]) -> int:
 
 def seconds_that_fit(late_s: float, latency_s: tuple[float, float]) -> range:
     """The changes to a pulse's name, in seconds, that would put the fixes' delay within its stated range."""
-    return range(math.ceil(latency_s[0] - EARLIEST_S - late_s), math.floor(latency_s[1] - late_s) + 1)
+    least_s, most_s = latency_s
+    spare_s = 1 - (most_s - least_s)  # A range that is narrower than a second must never fit two.
+    early_s = min(EARLIEST_S, 0.99 * spare_s) if spare_s > 0 else EARLIEST_S
+    return range(math.ceil(least_s - early_s - late_s), math.floor(most_s - late_s) + 1)

@@ -13,6 +13,7 @@ from rtdaq.messages import Result
 from rtdaq.timing.beacon_source import BeaconSource
 from rtdaq.timing.clock import Clock
 from rtdaq.timing.gnss_source import GnssSource
+from rtdaq.timing.latency import SYNCHRONISED
 from rtdaq.timing.poses import Poses
 from rtdaq.timing.receiver import Attitude, Fix, Mark, Output, Receiver
 from rtdaq.timing.receiver_watch import ReceiverWatch
@@ -54,6 +55,9 @@ class Navigator:
         calendar = self.receiver.calendar
         if isinstance(event, Tick):
             calendar.see_wall_clock(event.host_ns, event.wall_ns)
+            trusted = event.wall_ns if event.status.get(SYNCHRONISED) else None
+            for each in self._clocks.values():
+                each.latency.see_wall_clock(None if trusted is None else trusted - event.host_ns)
             expected = bool(self._gps.port) and not calendar.stated and not self._beacon
             return list(self._watch.tick(event.host_ns, expected=expected))
         clock = self._clocks.get(getattr(event, "device", ""))
@@ -128,6 +132,15 @@ class Navigator:
         wait = self._max_wait_s * clock.rate_hz if sample <= self._located[device] else 0.0
         instant = clock.timescale.at(sample, wait)
         return instant.time_ns, instant.flags
+
+    def see_lag(self, device: str, sample: int, lag_s: float, sigma_s: float) -> bool:
+        """Offer the lag that is still left in a device's positions, with the sign of `gps.lag_s`.
+
+        Returns whether it was adopted. A clock with no pulse adopts it, and its uncertainty, for the samples that
+        are yet to come, unless it knows its time better already. A clock with a pulse never does.
+        """
+        usable = math.isfinite(lag_s + sigma_s) and not self._beacon
+        return usable and self._clocks[device].see_lag(sample, lag_s, sigma_s)
 
     def clock_status(self, device: str, sample: int) -> dict[str, Any]:
         """The fields of a `clock` message."""

@@ -21,9 +21,10 @@ class GpsSettings(Section, frozen=True):
         tuple[_Latency, _Latency],
         Meta(
             description="The least and the most by which its promptest fixes may be late. "
-            "A range narrower than 1 s leaves no doubt about which second a pulse marks."
+            "A range narrower than 1 s leaves no doubt about which second a pulse marks. "
+            "With no pulse, a fix is taken to be 0.1 s late, or the middle of a range that leaves that out."
         ),
-    ] = (0.0, 1.07)
+    ] = (0.0, 0.98)
     lag_s: Annotated[
         float,
         Meta(

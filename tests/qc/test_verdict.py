@@ -72,8 +72,9 @@ class Cart:
         ("gps", {"quality": None, "speed_m_s": None}, "gps", "No GPS fix"),
         ("reading", {"easting": None, "northing": None}, "gps", "no position"),
         ("gps", {"speed_m_s": 0.55}, "speed", "slow to 0.5 m/s"),
-        ("clock", {"state": "holdover", "uncertainty_s": 0.002}, "clock", "holdover"),
-        ("clock", {"state": "second_ambiguous", "uncertainty_s": 0.7}, "clock", "gps.latency_s"),
+        ("clock", {"state": "serial_only", "uncertainty_s": 2.5}, "clock", "slow to 0.4 m/s"),
+        ("clock", {"uncertainty_s": 0.002}, "clock", "calibrate pps"),
+        ("clock", {"state": "holdover", "second_ambiguous": True, "uncertainty_s": 0.7}, "clock", "gps.latency_s"),
         ("recording", {"time_left_s": 500.0}, "recording", "nearly full"),
         ("recording", {"state": "full"}, "recording", "the disk is full"),
     ],
@@ -107,6 +108,7 @@ def test_each_fault_gives_no_go_with_its_reason_and_an_alarm_that_outlasts_it(pa
         ("qc.noise_nt=9", "state", {"noise_nt": {"h1x": 5.0}}),
         ("qc.disk_left_s=60", "recording", {"time_left_s": 100.0}),
         ("qc.time_uncertainty_s=0.01", "clock", {"uncertainty_s": 0.005}),
+        ("qc.timing_error_m=2", "clock", {"state": "serial_only", "uncertainty_s": 3.0}),
     ],
 )
 def test_each_limit_is_a_setting(setting, part, change):
@@ -149,10 +151,17 @@ def test_the_clock_has_time_to_lock_again_after_the_transmitter_is_switched_on()
     cart = Cart()
     cart.run(20)
     cart.state |= {"gaps": 1, "pauses": 1}
-    cart.clock = {"state": "serial_only", "uncertainty_s": 0.1}
+    cart.clock = {"state": "no_time", "uncertainty_s": None}
     early, late = cart.run(5), cart.run(15)
     assert (early["verdict"], early["alarms"]) == ("NO-GO", [])
     assert [each["code"] for each in late["alarms"]] == ["clock"]
+
+
+@pytest.mark.parametrize(("speed_m_s", "verdict"), [(0.0, "GO"), (1.3, "GO"), (20.0, "NO-GO")])
+def test_with_no_pulse_the_speed_decides(speed_m_s, verdict):
+    cart = Cart("qc.spacing_m=10")
+    cart.gps["speed_m_s"], cart.clock = speed_m_s, {"state": "serial_only", "uncertainty_s": 0.51}
+    assert {cart.run()["verdict"] for _ in range(4)} == {verdict}
 
 
 def test_a_float_fix_between_two_looks_is_seen():

@@ -1,4 +1,6 @@
 import datetime
+import json
+import re
 
 import numpy as np
 import pytest
@@ -6,8 +8,10 @@ from msgspec import structs
 
 from benchmarks import clock as benchmark
 from benchmarks.clock_scenarios import DEVICE, START, Scenario, clock_text, gga, parked, rmc, sentence, split
-from rtdaq.events import Armed, Block, Gap, SerialBytes, StatedTime
-from rtdaq.timing.settings import GpsSettings, PpsSettings
+from rtdaq.events import Armed, Block, Gap, SerialBytes, StatedTime, Tick
+from rtdaq.timing.latency import SYNCHRONISED
+from rtdaq.timing.navigator import Navigator
+from rtdaq.timing.settings import GpsSettings, PoseSettings, PpsSettings
 from tests.timing.runs import errors_s, navigate
 
 YEAR_S = 365.25 * 86400
@@ -138,12 +142,83 @@ def test_pulses_that_move_are_followed_with_an_announced_step():
 @pytest.mark.parametrize("late_s", [0.02, 1.02])
 def test_a_delay_that_fits_two_seconds_is_flagged_until_the_settings_decide(late_s):
     world = Scenario(latency_s=(late_s, late_s + 0.005))
-    run = navigate(world.events())
+    run = navigate(world.events(), gps=GpsSettings(latency_s=(0, 1.07)))
     assert all("second_ambiguous" in reading.flags for reading in run.between(4000, 12000))
     assert "gps.latency_s" in run.events("second_ambiguous")[0]["text"]
     assert_honest(world, run)
     told = navigate(world.events(), gps=GpsSettings(latency_s=(0, 0.5) if late_s < 1 else (0.6, 1.2)))
     assert_exact(world, told.between(4000, 12000))
+
+
+def with_synchronised_host(events):
+    return [structs.replace(e, status={SYNCHRONISED: True}) if isinstance(e, Tick) else e for e in events]
+
+
+@pytest.mark.parametrize("late_s", [0.0, 0.02, 0.5, 0.95])
+def test_the_defaults_suit_any_receiver_that_answers_within_the_second(late_s):
+    world = Scenario(latency_s=(late_s, late_s + 0.01))
+    run = navigate(with_synchronised_host(world.events()))
+    assert_exact(world, run.between(4000, 12000))
+    assert not run.events("alarm")
+
+
+@pytest.mark.parametrize(("pulses_until_s", "code"), [(99, "second_wrong"), (0, "latency_wrong")])
+def test_a_synchronised_host_shows_up_a_receiver_that_is_over_a_second_late(pulses_until_s, code):
+    world = Scenario(epoch_s=0.2, latency_s=(1.3, 1.31), pulses_until_s=pulses_until_s)
+    assert not navigate(world.events()).events(code)
+    run = navigate(with_synchronised_host(world.events()))
+    (raised,) = run.events(code)
+    assert raised["level"] == "alarm"
+    told = GpsSettings(latency_s=tuple(json.loads(re.search(r"`gps.latency_s` to (\[.*\])", raised["text"])[1])))
+    mended = navigate(with_synchronised_host(world.events()), gps=told)
+    assert not mended.events(code)
+    assert np.abs(errors_s(world, mended.between(10000, 12000))).max() < 0.01
+
+
+@pytest.mark.parametrize("wall_error_s", [-0.6, 0.45, 37.0, -YEAR_S])
+@pytest.mark.parametrize("pulses_until_s", [0, 99])
+def test_a_host_that_is_synchronised_to_another_time_moves_nothing(wall_error_s, pulses_until_s):
+    world = Scenario(latency_s=(0.1, 0.1), pulses_until_s=pulses_until_s, wall_error_s=lambda _: wall_error_s)
+    run = navigate(with_synchronised_host(world.events()))
+    assert np.abs(errors_s(world, run.between(10000, 12000))).max() < 0.002
+    assert all(event["level"] == "warning" for event in run.events("alarm"))
+
+
+def unwired(**settings):
+    """No input carries the pulse."""
+    return Scenario(counter_step=1.0, pulses_until_s=0, **settings)
+
+
+@pytest.mark.parametrize("epoch_s", [1.0, 0.05])
+def test_with_no_pulse_time_runs_smoothly_within_milliseconds(epoch_s):
+    world = unwired(duration_s=60, epoch_s=epoch_s, latency_s=(0.1, 0.11), ppm=-100)
+    run = navigate(world.events(), every=20)
+    errors = errors_s(world, run.between(3000, 60000))
+    assert np.abs(errors).max() < 0.005
+    assert np.abs(np.diff(errors)).max() < 1e-4
+    assert not run.events("clock_step") + run.events("alarm")
+
+
+@pytest.mark.parametrize(("late_s", "stated"), [(0.0, (0, 0.98)), (0.95, (0, 0.98)), (0.42, (0.4, 0.44))])
+def test_with_no_pulse_the_uncertainty_covers_the_stated_range(late_s, stated):
+    world = unwired(latency_s=(late_s, late_s + 0.002))
+    run = navigate(world.events(), gps=GpsSettings(latency_s=stated))
+    sigma_s = run.topic("clock")[-1].fields["uncertainty_s"]
+    assert np.abs(errors_s(world, run.between(3000, 12000))).max() < 1.73 * sigma_s < stated[1] - stated[0]
+
+
+@pytest.mark.parametrize("pulsed", [False, True])
+def test_only_a_clock_with_no_pulse_adopts_a_measured_lag(pulsed):
+    world = (Scenario if pulsed else unwired)(duration_s=20, epoch_s=0.1, latency_s=(0.4, 0.401))
+    navigator, answers = Navigator(GpsSettings(), PoseSettings(), {DEVICE: PpsSettings()}), []
+    for event in world.events():
+        navigator.handle(event)
+        if isinstance(event, Block) and event.end_sample == 10_000:
+            answers = [navigator.see_lag(DEVICE, 9000, 0.3, 0.01), navigator.see_lag(DEVICE, 9000, 0.1, 0.2)]
+    assert answers == [not pulsed, False]
+    before_s, after_s = ((navigator.time_of(DEVICE, at)[0] - world.true_ns(at)) * 1e-9 for at in (9500, 19000))
+    assert (before_s, after_s) == pytest.approx((0 if pulsed else -0.3, 0), abs=0.003)
+    assert navigator.clock_status(DEVICE, 19000)["uncertainty_s"] < 0.011
 
 
 def test_sentences_held_up_for_seconds_do_not_rename_the_second():

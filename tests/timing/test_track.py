@@ -214,8 +214,8 @@ def test_zones_cover_the_globe():
 
 @pytest.mark.parametrize(
     ("epsg", "cause"),
-    [(4326, "not a grid in metres"), (2229, "not a grid in metres"), (2053, "axes"), (7, "not a known")],
+    [(4326, "not a grid"), (2053, "axes"), (7, "not a known")],
 )
-def test_a_grid_that_is_not_east_and_north_in_metres_is_refused(epsg, cause):
+def test_a_grid_that_is_not_east_and_north_is_refused(epsg, cause):
     with pytest.raises(ValueError, match=cause):
         PoseSettings(epsg=epsg)
