@@ -3,7 +3,6 @@
 import csv
 import io
 import itertools
-import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,22 +13,12 @@ import numpy as np
 
 from rtdaq.arrays import Floats, Integers
 from rtdaq.errors import InputError
+from rtdaq.files.notation import Notation, is_number
 from rtdaq.files.text import NOT_UNICODE, UNREADABLE, read_text
 
 LIMIT_BYTES = 32 * 2**20
 HEADER_WITHIN_LINES = 100
-
-_DELIMITERS = ",;\t| "
-_NOT_MEASURED = frozenset({"", "*", "na", "n/a", "#n/a", "nan", "null"})
-_MARK_NAMES = {".": "point", ",": "comma"}
-# The minus sign and the spaces between thousands, as typeset.
-_TYPESET = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
-_PLAIN = {mark: re.compile(rf"[+-]?(\d+(\{mark}\d*)?|\{mark}\d+)([eE][+-]?\d+)?", re.ASCII) for mark in ".,"}
-_GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '])\d{{3}}(\1\d{{3}})*(\{mark}\d*)?", re.ASCII)
-    for mark, other in (".,", ",.")
-}
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+DELIMITERS = ",;\t| "
 
 
 @dataclass(frozen=True)
@@ -57,61 +46,29 @@ class Table:
     def numbers(self, name: str, *, allow_empty: bool = True) -> Floats:
         """A column of finite numbers. A cell that was not measured is NaN, or an error without `allow_empty`."""
         values = np.array([self._number(name, row, cell) for row, cell in enumerate(self.cells[name])])
-        if np.isinf(values).any():
-            raise self._bad_cell(name, int(np.isinf(values).argmax()), "is too large a number")
         if not allow_empty and np.isnan(values).any():
             raise InputError(f"{self.where(int(np.isnan(values).argmax()))}: column '{name}' needs a number")
         return values
 
     def _number(self, name: str, row: int, cell: str) -> float:
-        mark = self._decimal_mark
-        if _PLAIN[mark].fullmatch(cell):
-            return float(cell.replace(",", "."))
-        if cell.casefold() in _NOT_MEASURED:
-            return math.nan
-        cell = cell.translate(_TYPESET)
-        if _EITHER.fullmatch(cell) and mark not in cell and not self._groups_thousands:
-            raise self._bad_cell(
-                name, row, "may have a decimal mark or a thousands separator; save it with one decimal mark throughout"
-            )
-        if not (_PLAIN[mark].fullmatch(cell) or _GROUPED[mark].fullmatch(cell)):
-            if any(_PLAIN[other].fullmatch(cell) for other in ".,"):
-                raise self._bad_cell(
-                    name, row, f"is unlike the file's other numbers, with a decimal {_MARK_NAMES[mark]}"
-                )
-            raise self._bad_cell(name, row, "is not a number")
-        return float(re.sub(rf"[^\d{mark}eE+-]", "", cell).replace(",", "."))
+        try:
+            return self._notation.number(cell)
+        except ValueError as cause:
+            raise InputError(f"{self.where(row)}: '{cell[:40]}' in column '{name}' {cause}") from None
 
-    def _bad_cell(self, name: str, row: int, cause: str) -> InputError:
-        return InputError(f"{self.where(row)}: '{self.cells[name][row][:40]}' in column '{name}' {cause}")
-
-    def _marked_cells(self) -> Iterator[str]:
+    @cached_property
+    def _notation(self) -> Notation:
         # The caller lists a label before the numbers, and a label such as 1.1 says nothing of how they are written.
-        for column in reversed(self.cells.values()):
-            yield from (cell.translate(_TYPESET) for cell in column if "." in cell or "," in cell)
-
-    @cached_property
-    def _decimal_mark(self) -> str:
-        """What the first number that can be read in only one way shows; else what goes with the delimiter."""
-        for cell in self._marked_cells():
-            marks = [mark for mark in ".," if _PLAIN[mark].fullmatch(cell) or _GROUPED[mark].fullmatch(cell)]
-            if len(marks) == 1:
-                return marks[0]
-        return "," if self.delimiter == ";" else "."
-
-    @cached_property
-    def _groups_thousands(self) -> bool:
-        grouped = _GROUPED[self._decimal_mark]
-        return any(grouped.fullmatch(cell) and not _EITHER.fullmatch(cell) for cell in self._marked_cells())
+        return Notation.of([cell for column in reversed(self.cells.values()) for cell in column], self.delimiter)
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
     """Read the named columns of a file of at most 32 MiB. Titles, empty rows and other columns are skipped."""
-    text = read_text(path, LIMIT_BYTES, mark_unreadable=True)
+    text = read_text(path, LIMIT_BYTES)
     delimiter, header_line, header = _find_header(path, text, required)
-    columns = {name: header.index(_key(name)) for name in (*required, *optional) if _key(name) in header}
+    columns = {name: header.index(name_key(name)) for name in (*required, *optional) if name_key(name) in header}
     for name in columns:
-        if header.count(_key(name)) > 1:
+        if header.count(name_key(name)) > 1:
             raise InputError(f"{path}, line {header_line}: there are two columns named '{name}'")
     needed = max(columns.values(), default=0) + 1
     named = max(index for index, key in enumerate(header) if key) + 1
@@ -120,7 +77,7 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     for line, row in _rows(path, text, delimiter, header_line):
         if not any(row) or (row[0].startswith(("#", "```")) and len(row) < needed):
             continue
-        if _key(row[0]) == header[0] and [_key(cell) for cell in row] == header:
+        if name_key(row[0]) == header[0] and [name_key(cell) for cell in row] == header:
             continue  # Files joined end to end repeat their header.
         if len(row) < needed or any(row[named:]):
             hint = "; decimal commas need semicolons between cells" if delimiter == "," and len(row) > named else ""
@@ -135,38 +92,52 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     return Table(path, np.array(lines, np.int64), cells, delimiter)
 
 
-def _key(name: str) -> str:
+def split_cells(line: str, delimiter: str) -> list[str]:
+    """One line's cells, which may still have spaces around them."""
+    if '"' not in line:
+        return line.split(None if delimiter == " " else delimiter)
+    line = (line.replace("\t", " ").strip() if delimiter == " " else line)[:100_000].replace("\0", "")
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def possible_headers(lines: Sequence[str]) -> Iterator[tuple[int, str, list[str]]]:
+    """Each line that may be a header, cut at each delimiter: its number from 1, the delimiter and the cells."""
+    for number, line in enumerate(lines[:HEADER_WITHIN_LINES], 1):
+        for delimiter in DELIMITERS:
+            yield number, delimiter, [cell.strip() for cell in split_cells(line[:100_000].replace("\0", ""), delimiter)]
+
+
+def name_key(name: str) -> str:
+    """What is left of a column's name when case and spacing do not count."""
     return re.sub(r"[\s_\ufeff\u200b-]", "", name).lstrip("#").casefold()
 
 
 def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, int, list[str]]:
     """The first line that has every required name: its delimiter, its number and its names."""
-    wanted = {_key(name) for name in required}
+    wanted = {name_key(name) for name in required}
     nearest: tuple[int, list[str]] = (0, [])
     most = 0
-    for number, line in enumerate(text.split("\n", HEADER_WITHIN_LINES)[:HEADER_WITHIN_LINES], 1):
-        for delimiter in _DELIMITERS:
-            row = next(csv.reader([line[:100_000].replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])
-            keys = [_key(cell) for cell in row if delimiter != " " or _key(cell)]
-            found = len(wanted.intersection(keys))
-            # A title may well mention the names, so with spaces between cells a row of numbers must follow.
-            if found == len(wanted) and any(keys) and (delimiter != " " or _numbers_follow(text, number, len(keys))):
-                return delimiter, number, keys
-            if found > most and delimiter != " ":
-                most, nearest = found, (number, row)
+    for number, delimiter, row in possible_headers(text.split("\n", HEADER_WITHIN_LINES)):
+        keys = [name_key(cell) for cell in row if delimiter != " " or name_key(cell)]
+        found = len(wanted.intersection(keys))
+        # A title may well mention the names, so with spaces between cells a row of numbers must follow.
+        if found == len(wanted) and any(keys) and (delimiter != " " or _numbers_follow(text, number, len(keys))):
+            return delimiter, number, keys
+        if found > most and delimiter != " ":
+            most, nearest = found, (number, row)
     needs = f"it needs the columns {', '.join(required)}"
     if not text.strip():
         raise InputError(f"{path} is empty; {needs}")
     if not most:
         raise InputError(f"{path} has no header in its first {HEADER_WITHIN_LINES} lines; {needs}")
     number, row = nearest
-    missing = ", ".join(f"'{name}'" for name in required if _key(name) not in map(_key, row))
+    missing = ", ".join(f"'{name}'" for name in required if name_key(name) not in map(name_key, row))
     raise InputError(f"{path}, line {number}: the header ({', '.join(row)[:200]}) has no column {missing}; {needs}")
 
 
 def _numbers_follow(text: str, line: int, count: int) -> bool:
     following = next(filter(str.strip, itertools.islice(io.StringIO(text), line, None)), "").split()
-    return 0 < len(following) <= count and any(_PLAIN[mark].fullmatch(cell) for cell in following for mark in ".,")
+    return 0 < len(following) <= count and any(map(is_number, following))
 
 
 def _rows(path: Path, text: str, delimiter: str, header_line: int) -> Iterator[tuple[int, list[str]]]:
