@@ -1,5 +1,7 @@
 """What every form of survey file is read into."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -30,6 +32,13 @@ class SurveyFile:
     quality: NDArray[np.uint8] | None = None  # GGA's code for the poorer of the fixes around each reading.
     lines: tuple[tuple[int, int, str], ...] = ()  # The first row, the row after the last, and the name.
     skipped: int = 0  # Damaged lines.
+    across_m: tuple[float, ...] | None = None  # How far each sensor is to the right of x, y, going forwards.
 
     def __len__(self) -> int:
         return len(self.x)
+
+
+def lines_of(numbers: Integers, names: Sequence[str]) -> tuple[tuple[int, int, str], ...]:
+    """A survey's `lines`, from each reading's index into `names`. The index 0 is for a reading on no line."""
+    edges = [0, *(np.flatnonzero(numbers[1:] != numbers[:-1]) + 1).tolist(), len(numbers)]
+    return tuple((start, end, names[numbers[start]]) for start, end in itertools.pairwise(edges) if numbers[start])

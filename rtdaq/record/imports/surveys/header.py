@@ -1,0 +1,89 @@
+"""Where a survey's table starts, and what divides its cells."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+from rtdaq.files.notation import is_number
+from rtdaq.files.table import DELIMITERS, HEADER_WITHIN_LINES, name_key, possible_headers, split_cells
+from rtdaq.record.imports.surveys.names import Name, known
+
+COMMENTS = ("#", "/", "%", "```")
+LINE_ROW = re.compile(r'[\s"]*(line|tie|trend|test|base|random)[\s,;]+([\w.:+-]+)[\s,;"]*', re.IGNORECASE)
+
+_MOST_COLUMNS = 500
+_ROWS_TRIED = 20
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int  # From 1. In a table with no names, the line before its first row.
+    titles: list[str]  # As written. Columns with no names are 1, 2, 3…
+    delimiter: str
+    width: int  # How many cells most rows have.
+    named: bool = True
+
+
+def find_header(lines: Sequence[str], mapped: Collection[str]) -> Header | None:
+    """The line with the most names that we know, or that are `mapped`, and with rows of numbers below it."""
+    # Geosoft's comments, the last of which has the names, may run to any length.
+    start = max(next((row for row, line in enumerate(lines) if _is_row(line)), 0) - HEADER_WITHIN_LINES // 2, 0)
+    wanted = set(map(name_key, mapped))
+    best, most = None, (0, False)
+    for number, delimiter, cells in possible_headers(lines[start:]):
+        if not 2 <= len(cells) <= _MOST_COLUMNS or _numbers(cells) >= len(cells) / 2:
+            continue
+        titles = _titles(cells, delimiter)
+        count = known([Name.of(title) for title in titles]) + len(wanted.intersection(map(name_key, titles)))
+        if count < most[0]:
+            continue
+        below = rows_below(lines, start + number, _ROWS_TRIED)
+        # Names in a comment need not be divided as the rows are.
+        for between in (delimiter, *DELIMITERS) if lines[start + number - 1].startswith(COMMENTS) else delimiter:
+            width = _usual_width(below, between)
+            if width and (count, width == len(titles)) > most:
+                best, most = Header(start + number, titles, between, width), (count, width == len(titles))
+    return best if best and most[0] else _nameless(lines)
+
+
+def rows_below(lines: Sequence[str], line: int, count: int) -> list[str]:
+    rows = (text for text in lines[line:] if _is_row(text) and not LINE_ROW.fullmatch(text))
+    return [text for text, _ in zip(rows, range(count), strict=False)]
+
+
+def _is_row(line: str) -> bool:
+    return not line.lstrip().startswith(COMMENTS) and any(map(str.isdigit, line[:1000]))
+
+
+def _numbers(cells: Iterable[str]) -> int:
+    return sum(map(is_number, cells))
+
+
+def _titles(cells: list[str], delimiter: str) -> list[str]:
+    if delimiter != " ":
+        return [cells[0].lstrip("#/% "), *cells[1:]]
+    titles: list[str] = []
+    for cell in [cells[0].lstrip("#/%"), *cells[1:]]:
+        if titles and cell.startswith(("(", "[")):
+            titles[-1] += f" {cell}"
+        elif cell:
+            titles.append(cell)
+    return titles
+
+
+def _usual_width(rows: Sequence[str], delimiter: str) -> int:
+    cut = (split_cells(row, delimiter) for row in rows)
+    widths = Counter(len(cells) for cells in cut if len(cells) > 1 and _numbers(cells[:_MOST_COLUMNS]))
+    return widths.most_common(1)[0][0] if widths else 0
+
+
+def _nameless(lines: Sequence[str]) -> Header | None:
+    for number, delimiter, cells in possible_headers(lines):
+        if 2 <= len(cells) <= _MOST_COLUMNS and all(
+            is_number(cell) or re.fullmatch(r"[\d:/.TZ*-]+", cell) for cell in cells
+        ):
+            width = _usual_width(rows_below(lines, number - 1, _ROWS_TRIED), delimiter)
+            if width == len(cells):
+                return Header(number - 1, [str(index + 1) for index in range(width)], delimiter, width, named=False)
+    return None

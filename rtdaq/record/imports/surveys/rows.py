@@ -1,0 +1,180 @@
+"""A table's rows as arrays. The text is read a piece at a time, since a flight is hundreds of megabytes."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtdaq.arrays import Floats
+from rtdaq.files.notation import NOT_MEASURED, is_number
+from rtdaq.files.table import name_key, split_cells
+from rtdaq.record.imports.surveys.header import COMMENTS, LINE_ROW
+from rtdaq.record.imports.surveys.layout import Layout
+from rtdaq.record.imports.surveys.source import Source
+from rtdaq.record.imports.surveys.stamps import Stamps
+
+Columns = dict[str, NDArray[Any]]
+
+_TYPES = {"up": "f4", "heights": "f4", "quality": "f2", "date": "i4", "line": "i4", "sensor": "i4"}
+_FALSE = frozenset({"0", "0.0", "0,0", "false", "no"})
+
+
+@dataclass(frozen=True)
+class Rows:
+    columns: Columns  # By our names. `fields` and `heights` have a column for each sensor.
+    labels: list[str]  # What the numbers in `line` and `sensor` stand for. The first is empty.
+    stamps: Stamps | None  # None if the time is a plain number.
+
+
+def read_rows(source: Source, layout: Layout) -> Rows:
+    reader = _Reader(source, layout)
+    # These grow in place, where joining the pieces at the end would need the memory twice.
+    stores: dict[str, bytearray] = defaultdict(bytearray)
+    count = 0
+    for first, lines in source.pieces():
+        piece = reader.read(first, lines)
+        count += len(piece.get("fields", ()))
+        for ours, values in piece.items():
+            with np.errstate(over="ignore"):
+                stores[ours] += values.astype(_TYPES.get(ours, "f8")).tobytes()
+    source.conclude(count)
+    columns = {ours: np.frombuffer(store, _TYPES.get(ours, "f8")) for ours, store in stores.items()}
+    columns |= {ours: columns[ours].reshape(count, -1) for ours in ("fields", "heights") if ours in columns}
+    return Rows(columns, list(reader.labels), reader.stamps)
+
+
+class _Reader:
+    def __init__(self, source: Source, layout: Layout) -> None:
+        self._source, self._layout, self._header = source, layout, layout.header
+        self._columns = dict(layout.columns)
+        self._columns.pop("height", None)
+        self.labels = {"": 0}
+        self.stamps = Stamps() if "time" in self._columns and not self._mostly_numbers("time") else None
+        self._leave_out_unreadable()
+        self._keys = [name_key(title) for title in self._header.titles if title]
+        needed = max(*self._columns.values(), *layout.heights, *map(max, layout.sensors), 0) + 1
+        # A row that ends early may have been cut in its last cell; and between spaces, a lost cell moves the rest.
+        usual = min(self._header.width, len(self._header.titles))
+        self._fewest = max(needed, usual if self._header.delimiter == " " else min(needed + 1, usual))
+        self._most = len(self._header.titles)
+        self._line = next((0 for line in source.head if LINE_ROW.fullmatch(line)), None)
+        self._rows: list[list[str]] = []
+        self._faults: dict[int, str] = {}
+
+    def _mostly_numbers(self, ours: str) -> bool:
+        cells = [cell for cell in self._layout.cells(self._columns[ours]) if cell.casefold() not in NOT_MEASURED]
+        return sum(map(is_number, cells)) >= len(cells) / 2
+
+    def _leave_out_unreadable(self) -> None:
+        """A column that a survey can do without must not cost it its rows."""
+        for ours in ("up", "separation", "quality"):
+            if ours in self._columns and not self._mostly_numbers(ours):
+                del self._columns[ours]
+        if "date" in self._columns:
+            cells = self._layout.cells(self._columns["date"])
+            if len(Stamps().read(cells)[2]) > len(cells) / 2:
+                self._source.warn(f"column '{self._layout.title('date')}' is left out; write dates as in 2026-05-01")
+                del self._columns["date"]
+
+    def read(self, first: int, lines: list[str]) -> Columns:
+        numbers, lines_of_rows = self._split(first, lines)
+        if not self._rows:
+            return {}
+        self._faults = {}
+        piece = self._convert()
+        if self._line is not None:
+            piece["line"] = np.array(lines_of_rows)
+        good = np.ones(len(numbers), bool)
+        for row, cause in self._faults.items():
+            good[row] = False
+            self._no_reading(numbers[row], lines[numbers[row] - first], cause)
+        return {ours: values[good] for ours, values in piece.items()}
+
+    def _split(self, first: int, lines: list[str]) -> tuple[list[int], list[int | None]]:
+        """Keep the rows of the right width. Returns each one's line in the file, and its Geosoft line."""
+        delimiter, fewest, most = self._header.delimiter, self._fewest, self._most
+        self._rows, numbers, geosoft = [], [], []
+        start = max(self._header.line + 1, first)
+        for number, line in enumerate(lines[start - first :], start):
+            if self._line is not None and (opening := LINE_ROW.fullmatch(line)):
+                name = opening[2] if opening[1].lower() == "line" else f"{opening[1].title()} {opening[2]}"
+                self._line = self.labels.setdefault(name, len(self.labels))
+                continue
+            cells = split_cells(line, delimiter)
+            if len(cells) < fewest or "".join(cells[most:]).strip():
+                hint = "; decimal commas need semicolons between cells" * (delimiter == "," and len(cells) > most)
+                self._no_reading(number, line, f"the header has {most} cells, and this row {len(cells)}{hint}")
+            elif not line.startswith(COMMENTS) and line.strip(' \t,;|"'):
+                self._rows.append(cells)
+                numbers.append(number)
+                geosoft.append(self._line)
+        return numbers, geosoft
+
+    def _no_reading(self, number: int, line: str, cause: str) -> None:
+        text = line.strip(' \t,;|"')
+        keys = [name_key(cell) for cell in split_cells(line, self._header.delimiter) if cell.strip()]
+        # Files joined end to end repeat their title and header. Units, or a rule, may stand below a header.
+        repeated = keys == self._keys or line in self._source.head[: self._header.line]
+        below_header = number <= self._header.line + 2 and not re.search(r"\d", text)
+        if text and not (text.startswith(COMMENTS) or repeated or below_header):
+            self._source.skip(number, cause)
+
+    def _convert(self) -> Columns:
+        layout, columns = self._layout, self._columns
+        piece: Columns = {"fields": np.column_stack([self._field(sensor) for sensor in layout.sensors])}
+        if "valid" in columns:
+            cells = self._cells(columns["valid"])
+            if false := {cell for cell in set(cells) if cell.strip().casefold() in _FALSE}:
+                piece["fields"][[cell in false for cell in cells], : 1 if self._one_flag_each() else None] = np.nan
+        for ours, theirs in zip("xy", layout.pair or (), strict=False):
+            piece[ours] = self._numbers(columns[theirs])
+        if layout.heights:
+            piece["heights"] = np.column_stack([self._numbers(index) for index in layout.heights])
+        piece |= {ours: self._numbers(columns[ours]) for ours in ("up", "quality") if ours in columns}
+        if "up" in columns and "separation" in columns:
+            piece["up"] += np.nan_to_num(self._numbers(columns["separation"]))
+        piece |= {ours: self._labelled(columns[ours]) for ours in ("line", "sensor") if ours in columns}
+        if self.stamps:
+            piece["time"], piece["date"] = self._stamped(self.stamps, columns["time"])
+        elif "time" in columns:
+            piece["time"] = self._numbers(columns["time"])
+        if "date" in columns:
+            dates = self._stamped(Stamps(), columns["date"])[1]
+            piece["date"] = np.where(dates != 0, dates, piece.get("date", 0))
+        return piece
+
+    def _one_flag_each(self) -> bool:
+        return self._layout.names[self._columns["valid"]].key == "mag1valid"
+
+    def _cells(self, index: int) -> list[str]:
+        return list(map(itemgetter(index), self._rows))
+
+    def _field(self, columns: Sequence[int]) -> Floats:
+        values = [self._numbers(index) for index in columns]
+        return values[0] if len(values) == 1 else np.hypot(np.hypot(values[0], values[1]), values[2])
+
+    def _numbers(self, index: int) -> Floats:
+        values, faults = self._layout.notation.numbers(self._cells(index))
+        self._note(index, faults)
+        return values
+
+    def _stamped(self, stamps: Stamps, index: int) -> tuple[Floats, NDArray[Any]]:
+        seconds, dates, faults = stamps.read(self._cells(index))
+        self._note(index, faults)
+        return seconds, dates
+
+    def _labelled(self, index: int) -> NDArray[Any]:
+        cells = self._cells(index)
+        texts = {cell: "" if cell.strip().casefold() in NOT_MEASURED else cell.strip() for cell in dict.fromkeys(cells)}
+        codes = {cell: self.labels.setdefault(text, len(self.labels)) for cell, text in texts.items()}
+        return np.array([codes[cell] for cell in cells])
+
+    def _note(self, index: int, faults: dict[int, str]) -> None:
+        for row, cause in faults.items():
+            cell = self._rows[row][index].strip()[:40]
+            self._faults.setdefault(row, f"{cell!r} in column '{self._header.titles[index]}' {cause}")
