@@ -17,6 +17,7 @@ settings.load_profile("seeded")
 _REAL_TIME = (
     "tests/daemon/test_hardware_faults.py",
     "tests/daemon/test_host_faults.py",
+    "tests/daemon/test_restarts.py",
     "tests/daemon/test_run.py",
     "tests/qc/test_browser.py",
 )

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import zmq
@@ -13,7 +14,9 @@ from rtdaq.commands import acknowledgement, check_command
 from rtdaq.config import Config
 from rtdaq.daemon.boards import claim_boards
 from rtdaq.daemon.inbox import Inbox
+from rtdaq.daemon.restarts import Restarts, boot_id
 from rtdaq.daemon.service import Service
+from rtdaq.daemon.state_file import memory_folder
 from rtdaq.daemon.workers import Workers
 from rtdaq.drivers.beacon import BeaconFeed
 from rtdaq.drivers.host_clock import HostClock
@@ -22,7 +25,7 @@ from rtdaq.drivers.ni.installed import require_local_driver
 from rtdaq.drivers.plan import Acquisition
 from rtdaq.drivers.serial_port import SerialPort
 from rtdaq.errors import InputError, RtdaqError
-from rtdaq.events import Block, Command, Condition, Tick
+from rtdaq.events import Armed, Block, Command, Condition, Tick
 from rtdaq.messages import Message
 from rtdaq.offline import new_header
 from rtdaq.pipeline import Pipeline
@@ -68,7 +71,7 @@ class _Run:
         put = self._inbox.put
         boards = {p.device: NiDevice(p, config.instruments[p.device].pps, put) for p in acquisitions if p.has_boards}
         self._devices = {plan.device: boards.get(plan.device) or HostClock(plan, put) for plan in acquisitions}
-        self._transmitters = [boards[plan.device] for plan in acquisitions if plan.drive]
+        self._transmitters = {plan.device: boards[plan.device] for plan in acquisitions if plan.drive}
         self._ports = {name: SerialPort(name, *port, put) for name, port in config.ports().items()}
         self._service = Service()
         self._last_block_s: dict[str, float] = {}
@@ -83,6 +86,8 @@ class _Run:
             control = stack.enter_context(serve(zmq.REP, self._config.control.endpoint, self._config.control.keys))
             placed_by = self._config.pose.beacon
             beacon = stack.enter_context(BeaconFeed(placed_by, self._inbox.put)) if placed_by.endpoint else None
+            self._restarts = self._resume()
+            stack.callback(self._restarts.close)
             self._recorder: Recorder = Recorder(self._config.record, self._header, self._inbox.put)
             # These run last to first, on every kind of exit: the transmitter goes off before anything else does.
             stack.callback(self._recorder.close)
@@ -104,12 +109,26 @@ class _Run:
             started_s = time.monotonic()
             while not self._end.is_set() and not self._has_lasted(duration_s, started_s):
                 self._step(0.05)
+            starved = self._service.has_starved()
             self._service.stopping()
             drivers.stop.set()
             while drivers.running:
                 self._step(0.02)
+            drivers.join()
+            helpers.join()
+            # Only here is it known that no thread failed. Any other end leaves the state as a kill would.
+            if not starved:
+                self._restarts.stop(stays_off=self._service.supervised, finished=not self._end.is_set())
         if duration_s is not None and not self._end.is_set() and self._first_block_s is None:
             raise RtdaqError(f"no samples were acquired. {self._status()}")
+
+    def _resume(self) -> Restarts:
+        directory = Path(self._config.record.directory).expanduser().absolute()
+        transmits = {name: name in self._transmitters for name in self._devices}
+        restarts = Restarts(directory, transmits, self._inbox.put, boot_id(), memory_folder())
+        for name, device in self._transmitters.items():
+            device.resume(restarts.off(name), partial(restarts.keep_off, name))
+        return restarts
 
     def _has_lasted(self, duration_s: float | None, started_s: float) -> bool:
         since_s = started_s + _ARMING_GRACE_S if self._first_block_s is None else self._first_block_s
@@ -122,6 +141,8 @@ class _Run:
         if item is None:
             return False
         event, processed = item
+        if isinstance(event, Armed):
+            self._restarts.see_samples()
         self._send(self._pipeline.process(event))
         if isinstance(event, Block):
             self._last_block_s[event.device] = time.monotonic()
@@ -151,13 +172,17 @@ class _Run:
             self._recorder.message(message)
             if message["topic"] == "health":
                 self._health = time.monotonic(), message
+                self._restarts.see_health(message)
             elif message["topic"] == "event" and message["kind"] == "command":
                 self._answer = message
 
     def _report_unpublishable(self, topic: str, error: Exception) -> None:
         if topic not in self._unpublishable:
             self._unpublishable.add(topic)
-            text = f"a message on {topic} could not be published or shown ({error!r}); raw data is not affected"
+            text = (
+                f"a message on {topic} could not be published or shown ({error!r}); raw data is not affected. "
+                "If it lasts, restart rtdaq, and keep the recording to report the fault with"
+            )
             self._inbox.put(Condition(time.monotonic_ns(), "publisher", "unpublishable", True, text))
 
     def _clear_unpublishable(self, topic: str) -> None:
@@ -173,6 +198,7 @@ class _Run:
             due_s = max(due_s + 1, time.monotonic() + 0.5)
             if self._end.is_set():
                 drivers.stop.set()  # The main thread may hang in a stage, and the transmitter must go off regardless.
+            self._restarts.tick(time.monotonic())
             self._tick()
 
     def _tick(self) -> None:
@@ -201,8 +227,10 @@ class _Run:
         if name.startswith("transmitter."):
             if not self._transmitters:
                 raise InputError("none of the running instruments has a transmitter")
-            for device in self._transmitters:
+            for device in self._transmitters.values():
                 device.set_transmitter(name == "transmitter.on")
+        if name == "acknowledge":
+            self._restarts.acknowledge()
         # Both ends of a pause belong in the recording.
         if name == "record.start":
             self._recorder.set_enabled(True)

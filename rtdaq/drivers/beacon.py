@@ -42,7 +42,8 @@ class BeaconFeed:
                 event = None if message is None else beacon_event(message, time.monotonic_ns())
             except (InputError, LookupError, TypeError, ValueError, ArithmeticError) as error:
                 if not troubled:
-                    self._report(True, f"{self._settings.endpoint} sends what is no beacon ({error!s:.200})")
+                    what = f"{self._settings.endpoint} sends what is no beacon ({error!s:.200})"
+                    self._report(True, f"{what}; check that pose.beacon.endpoint names the locator's stream")
                 troubled = True
                 continue
             if event:

@@ -19,6 +19,8 @@ CLOSE_S = 15.0  # Less than the service's TimeoutStopSec, so that the journal ge
 REMIND_S = 60.0
 
 _KEPT_WHILE_STOPPED = ("command", "test")
+_MAKE_ROOM = "move earlier runs off it"
+_CHECK_DISK = "Stop, check the disk and its cable, and then drive that stretch again"
 _CLEARED = {
     "disk_full": "the disk is no longer holding up the recording",
     "disk_error": "the disk is no longer holding up the recording",
@@ -138,19 +140,34 @@ class Recorder:
         trouble, left_s = keeper.trouble, keeper.time_left_s
         active = {}
         if self._crash:
-            active["disk_error"] = ("alarm", f"{self._crash}; nothing is recorded until rtdaq is restarted")
+            active["disk_error"] = ("alarm", f"{self._crash}; nothing is recorded: stop, and restart rtdaq")
         elif trouble and self._enabled and trouble[0] == FULL:
-            active["disk_full"] = ("alarm", f"{trouble[1]}; nothing is recorded until there is room")
+            active["disk_full"] = ("alarm", f"{trouble[1]}; nothing is recorded until there is room: {_MAKE_ROOM}")
         elif trouble and self._enabled:
-            active["disk_error"] = ("alarm", f"{trouble[1]}; nothing is recorded, and rtdaq keeps trying")
+            active["disk_error"] = (
+                "alarm",
+                f"{trouble[1]}; nothing is recorded, and rtdaq keeps trying. {_CHECK_DISK}",
+            )
         if self._backlog.dropping:
-            active["disk_slow"] = ("alarm", "the disk is too slow or has stalled, and samples are not being recorded")
+            active["disk_slow"] = (
+                "alarm",
+                f"the disk is too slow or has stalled, and samples are not being recorded. {_CHECK_DISK}",
+            )
         elif self._stalled():
-            active["disk_slow"] = ("warning", "the disk has stalled; samples are waiting in memory")
+            active["disk_slow"] = (
+                "warning",
+                "the disk has stalled; samples are waiting in memory. Stop until it catches up",
+            )
         limit_s = self._warning_s * (1.2 if "disk_filling" in self._reported else 1)
         if left_s is not None and left_s < limit_s and not trouble:
             left = f"{left_s / 60:.0f} minutes" if left_s >= 120 else f"{left_s:.0f} seconds"
-            active["disk_filling"] = ("warning", f"the disk of {keeper.directory} will be full in about {left}")
+            active["disk_filling"] = (
+                "warning",
+                f"the disk of {keeper.directory} will be full in about {left}: {_MAKE_ROOM}",
+            )
         if keeper.refusal:
-            active["unrecordable"] = ("warning", keeper.refusal)
+            active["unrecordable"] = (
+                "warning",
+                f"{keeper.refusal}. Run `rtdaq verify` on this run before leaving the site",
+            )
         return active

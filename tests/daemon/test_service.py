@@ -5,6 +5,7 @@ import subprocess
 import sys
 import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -42,6 +43,15 @@ def test_another_processs_watchdog_is_left_alone(systemd):
     environment, heard = systemd
     Service({**environment, "WATCHDOG_PID": "1"}).report("Acquiring", flowing=True)
     assert heard() == ["STATUS=Acquiring"]
+
+
+def test_a_watchdog_that_ran_out_stays_so_though_it_is_fed_again(systemd, monkeypatch):
+    service, now_s = Service(systemd[0]), [0.0]
+    monkeypatch.setattr("rtdaq.daemon.service.time", SimpleNamespace(monotonic=lambda: now_s[0]))
+    for fed_s, starved in ((100.0, False), (125.0, False), (156.0, True), (157.0, True)):
+        now_s[0] = fed_s
+        service.report("Acquiring", flowing=True)
+        assert service.has_starved() == starved
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")

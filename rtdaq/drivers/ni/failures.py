@@ -11,6 +11,7 @@ TIMEOUT = -200284
 NO_SUCH_TASK = -200088
 WATCHDOG_EXPIRED = (-200678, -200644)
 HOST_STALLED = "rtdaq itself was frozen, or its computer was"
+TOO_BUSY = "stop other work on this computer, and drive that stretch again"
 
 _CAUSES = {
     "overflow": (OVERWRITTEN, -200361),
@@ -20,6 +21,13 @@ _CAUSES = {
     "reserved": (-50103, -200022, -200587),
     "pll_unlock": (-200245, -200246),
     "watchdog": WATCHDOG_EXPIRED,
+}
+_REMEDIES = {
+    **dict.fromkeys(("overflow", "underflow", "watchdog", "host_stall"), TOO_BUSY),
+    **dict.fromkeys(("timeout", "pll_unlock"), "stop, and if it lasts check the boards' clock and trigger cables"),
+    **dict.fromkeys(("server_stall", "server_dead"), "check that it is running, its network cable, and daq.server"),
+    "unplugged": "check the chassis's power and cable, and the boards' names in the config",
+    "reserved": "close the other program that uses them",
 }
 # A value, rate, channel or route that these boards will never accept.
 _REFUSALS = {
@@ -69,6 +77,13 @@ def explain(error: Exception, server: str) -> RtdaqError:
     if code in _REFUSALS:
         return InputError(f"the boards refuse these settings: {text}")
     return Outage(next((cause for cause, codes in _CAUSES.items() if code in codes), "board_error"), text)
+
+
+def remedy(problem: RtdaqError) -> str:
+    """What the operator should do while the daemon tries again."""
+    if not isinstance(problem, Outage):
+        return "run `rtdaq check`, mend what it names, and restart rtdaq"
+    return _REMEDIES.get(problem.cause, "stop, and if it lasts switch the chassis off and on")
 
 
 def do_all(*steps: Callable[[], object]) -> None:

@@ -1,8 +1,7 @@
 """Watching the coil current for a reason to stop transmitting."""
 
-from typing import NamedTuple
-
 import numpy as np
+from msgspec import Struct
 
 from rtdaq.arrays import Counts
 from rtdaq.drivers.plan import Drive
@@ -17,9 +16,22 @@ OPEN_WINDOW_S = 0.01
 OPEN_CHECK_RATE_HZ = 10_000
 
 
-class Trip(NamedTuple):
+class Trip(Struct, frozen=True):
+    """Why a transmitter is off. Where that is a fault, `text` says what happened."""
+
     code: str
-    text: str
+    text: str = ""
+
+
+WAITING = Trip("waiting for the operator")
+SWITCHED_OFF = Trip("operator")
+TAKEN = Trip("outputs_taken", "another program, such as `rtdaq safe`, stopped the outputs")
+# For each kind of fault, what to do before switching on again.
+REMEDIES = {
+    "over_current": "look for a short circuit, and check the amplifier's gain",
+    "open_coil": "check the coil's cable and the amplifier's power",
+    TAKEN.code: "find out why, and see that nobody is working on a coil",
+}
 
 
 class CurrentGuard:
