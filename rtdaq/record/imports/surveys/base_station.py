@@ -43,6 +43,8 @@ def base_field_nt(path: Path, survey: SurveyFile, offset_h: float, warn: Callabl
     some = wanted[np.linspace(0, len(wanted) - 1, min(len(wanted), 2000)).astype(int)]
     seconds, field_nt, clock = _read(source, float(np.median(some)) if survey.clock in _DATED else None)
     seconds, field_nt = cleaned(seconds, field_nt)
+    if survey.clock == "elapsed" and clock != "elapsed" and some[0] < _REACH_S:
+        raise source.error("the survey's time counts from its own start, so the two cannot be matched; give --start")
     match = _Match(seconds, some, undated=not (clock in _DATED and survey.clock in _DATED))
     shifts = match.shifts(offset_h)
     if not shifts:
@@ -77,13 +79,13 @@ def _read(source: Source, survey_s: float | None) -> tuple[Floats, Floats, Clock
             seconds, clock = timed.readings_s, timed.clock
     else:
         header = find_header(source.head, ())
-        if header is None or not (header.named or header.width == 2):
+        if header is None:
             raise source.error(
                 "its form is unknown. A base file is a G-856, G-857 or G-858 file, or a table with a header such as "
                 "time,field"
             )
-        layout = Layout(source, header, {} if header.named else {"time": "1", "field": "2"}, placed=False)
-        rows, clock, _ = read_timed(source, layout)
+        layout = Layout(source, header, {"time": "1"} if header.width == 2 and not header.named else {}, placed=False)
+        rows, clock, _ = read_timed(source, layout, survey_s)
         if clock is None:
             raise source.error("it has no times; a base station's table needs a header such as time,field")
         return rows.columns["time"], _fullest(rows.columns["fields"]), clock
@@ -143,7 +145,11 @@ class _Match:
                 return f"If its clock is in another zone, --base-offset {best:g} would fit" + (
                     f", and so would {others}" if others else ""
                 )
-        return "No change of time zone would make it fit; is it the file of that day, and was its clock set?"
+        days = np.unique(self._base // DAY_S)[:400] - np.median(self._survey) // DAY_S
+        wrong_date = [f"{day * 24:.0f}" for day in days if self.shifts(day * 24)][:1]
+        return "No change of time zone would make it fit; is it the file of that day?" + "".join(
+            f" If only a date was set wrongly, --base-offset {hours} would fit" for hours in wrong_date
+        )
 
 
 def _span(seconds: Floats, clock: Clock) -> str:

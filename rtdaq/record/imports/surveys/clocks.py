@@ -17,14 +17,18 @@ _SPREADSHEET_1970 = 25_569  # Its count of days.
 _JUDGED = 100_000
 
 
-def table_time(source: Source, layout: Layout, rows: Rows) -> Clock | None:
+def table_time(source: Source, layout: Layout, rows: Rows, near_s: float | None) -> Clock | None:
     """Turn the rows' `time` into seconds, from 1970 if there is a date. It is NaN in a row that has none."""
     seconds, dates = rows.columns.get("time"), rows.columns.pop("date", None)
     if seconds is None or np.isnan(seconds).all():
         rows.columns.pop("time", None)
         return None
     name = layout.names[layout.columns["time"]]
-    receiver = layout.form in ("MagArrow", "MagDrone") or any(word in name.key + name.unit for word in ("utc", "gps"))
+    receiver = (
+        rows.utc
+        or layout.form in ("MagArrow", "MagDrone")
+        or any(word in name.key + name.unit for word in ("utc", "gps"))
+    )
     clock: Clock
     if rows.stamps:
         clock = "elapsed" if rows.stamps.hourless else "time_of_day"
@@ -36,9 +40,8 @@ def table_time(source: Source, layout: Layout, rows: Rows) -> Clock | None:
     if rows.stamps and rows.stamps.hourless:
         source.warn("its times have lost their hours, as a spreadsheet saves them, so they count as elapsed time")
         unwrap(seconds, 3600)
-    # Seconds that start from nothing are not a time of day, whatever date stands beside them.
-    elif dates is not None and dates.any() and (clock == "time_of_day" or 60 < np.nanmin(seconds) < DAY_S):
-        _add_dates(source, seconds, dates)
+    elif dates is not None and dates.any() and (clock == "time_of_day" or _of_day(seconds, name)):
+        _add_dates(source, seconds, dates, _day_first(layout), near_s)
         return "utc" if receiver else "console"
     elif clock == "time_of_day" or np.nanmax(seconds) > DAY_S - 60:
         unwrap(seconds, DAY_S)
@@ -83,18 +86,29 @@ def _scale(values: Floats, name: Name, receiver: bool) -> Clock:
 def _is_hhmmss(values: Floats, step: float) -> bool:
     """Such numbers leap from 59 to 100 every minute; and no count of a day's seconds is above 86,400."""
     possible = (values >= 0) & (values < 240_000) & (values % 100 < 60) & (values // 100 % 100 < 60)
-    leaps = np.abs(np.abs(np.diff(values)) - 40 - step) < step
-    return bool(possible.mean() > 0.99 and values.max() >= 1000 and (leaps.any() or values.min() > DAY_S))
+    leaps = np.ptp(values // 100) > 0 and (step < 10 or len(np.unique(values)) >= 12)
+    return bool(possible.mean() > 0.99 and values.max() >= 1000 and (leaps or values.min() > DAY_S))
 
 
-def _add_dates(source: Source, seconds: Floats, dates: Integers) -> None:
+def _of_day(seconds: Floats, name: Name) -> bool:
+    """Seconds that start from nothing are not a time of day, whatever date stands beside them."""
+    return name.unit != "ms" and 60 < seconds[np.isnan(seconds).argmin()] < DAY_S
+
+
+def _day_first(layout: Layout) -> bool:
+    """As the column's title says; or as is usual where decimal commas are."""
+    title = layout.title("date" if "date" in layout.columns else "time").casefold()
+    return title.find("dd") < title.find("mm") if "dd" in title else layout.notation.mark == ","
+
+
+def _add_dates(source: Source, seconds: Floats, dates: Integers, day_first: bool, near_s: float | None) -> None:
     starts = np.flatnonzero(np.concatenate([[True], dates[1:] != dates[:-1]]))
     lengths = np.diff([*starts, len(dates)])
     # A date may be written only where it changes.
     written = np.flatnonzero(dates[starts])
     runs = dates[starts[written[(np.searchsorted(written, np.arange(len(starts)), "right") - 1).clip(0)]]]
     distinct, which = np.unique(runs, return_inverse=True)
-    days = days_of(source, distinct, np.bincount(which, lengths).astype(np.int64))
+    days = days_of(source, distinct, np.bincount(which, lengths).astype(np.int64), day_first, near_s)
     if len(distinct) == 1:
         unwrap(seconds, DAY_S)  # Some loggers keep the date on which the file was opened.
     seconds += np.repeat(days[which] * DAY_S, lengths)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
-from rtdaq.arrays import Floats
+from rtdaq.arrays import Floats, Integers
 from rtdaq.record.imports.surveys.clocks import DAY_S
 from rtdaq.record.imports.surveys.g858 import Heard, Records
 from rtdaq.record.imports.surveys.source import Source
@@ -44,10 +44,7 @@ def fixes_of(records: Records) -> list[Heard]:
 def by_receiver(source: Source, records: Records, fixes: list[Heard]) -> Timed:
     console = np.array([fix.seconds for fix in fixes])
     of_day = np.array([fix.sentence.time_of_day_ns for fix in fixes]) / 1e9
-    # The console says how many midnights have passed, unless it was set in between.
-    elapsed = np.diff(console)
-    elapsed[(elapsed < 0) | (elapsed > 30 * DAY_S)] = 0
-    utc = of_day + np.cumsum([0, *np.round((elapsed - np.diff(of_day)) / DAY_S)]) * DAY_S
+    utc = of_day + _midnights(console, of_day) * DAY_S
     errors = utc - console
     resets = np.flatnonzero(np.abs(np.diff(median_filter(errors, 9, mode="mirror"))) > _RESET_S) + 1
     after = np.searchsorted([fix.record for fix in fixes], records.records)
@@ -60,9 +57,17 @@ def by_receiver(source: Source, records: Records, fixes: list[Heard]) -> Timed:
         readings[own] += np.polyval(line, readings[own] - console[start])
         misses[start:end] = errors[start:end] - np.polyval(line, console[start:end] - console[start])
     day = _first_day(source, records, fixes, console, utc)
-    shift = (day or 0) * DAY_S if day is not None else -(min(np.median(readings[:5]), utc[0]) // DAY_S) * DAY_S
+    shift = day * DAY_S if day is not None else -(min(np.median(readings[:5]), utc[0]) // DAY_S) * DAY_S
     uncertainty_s = float(np.hypot(_DELAY_S, 1.48 * np.median(np.abs(misses))))
     return Timed(readings + shift, utc + shift, "time_of_day" if day is None else "utc", uncertainty_s)
+
+
+def _midnights(console: Floats, of_day: Floats) -> Integers:
+    """How many have passed by each fix. The console counts them, unless it was set in between."""
+    steps = np.diff(median_filter(console - of_day, 3, mode="nearest")) / DAY_S
+    days = np.round(steps)
+    counted = (np.abs(steps - days) < 0.01) & (days >= 0) & (days <= 30)
+    return np.cumsum([0, *np.where(counted, days, np.diff(of_day) < -DAY_S / 2)], dtype=np.int64)
 
 
 def _error_line(seconds: Floats, errors: Floats) -> Floats:
@@ -74,7 +79,7 @@ def _error_line(seconds: Floats, errors: Floats) -> Floats:
         usual = misses <= 4 * np.median(misses) + 1e-3
         if np.ptp(seconds[usual]) >= _DRIFT_NEEDS_S:
             line = np.polyfit(seconds[usual], errors[usual] - offset, 1)
-    return line + np.array([0, offset])
+    return np.array([line[0], line[1] + offset])
 
 
 def _first_day(source: Source, records: Records, fixes: list[Heard], console: Floats, utc: Floats) -> int | None:

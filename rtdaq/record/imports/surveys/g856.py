@@ -13,14 +13,16 @@ LIMIT_LINES = 2_000_000
 
 # A flag, the line, the day, HHMMSS, the station, a mark for a poor signal, the field, and perhaps a second sensor's.
 _READING = re.compile(
-    r"\s*[*A-Za-z]?\s*\d{1,4}\s+(\d{1,3})\s+([01 ]?\d|2[0-3]):?([0-5]\d):?([0-5]\d)\s+\d{1,6}"
-    r"(\s*\?\s*|\s+)(\d{5}[.,]\d+|\d{1,7})(?:[\s?]+\d{5}[.,]?\d+)?\s*"
+    r"[*A-Za-z]? ?\d{1,4} (\d{1,3}) (\d{1,6}|\d\d:\d\d:\d\d) \d{1,6}( ?\? ?| )(\d{5}\.\d+|\d{5,7}|0+)"
+    r"(?:[ ?]+\d{5}\.?\d+)?"
 )
 
 
 def is_g856(lines: Sequence[str]) -> bool:
-    texts = [line[:200] for line in lines[:2000] if line.strip()]
-    return sum(bool(_READING.fullmatch(text)) for text in texts) > len(texts) / 2
+    texts = [text for line in lines[:2000] if (text := _spaced(line))]
+    # A table of five whole numbers may look the same, but not in tenths of nT.
+    found = [found for text in texts if (found := _READING.fullmatch(text))]
+    return sum(each[0][0] == "*" or (len(each[2]) > 4 and len(each[4]) == 6) for each in found) > len(texts) / 3
 
 
 def read_g856(source: Source) -> tuple[Floats, Floats, Floats]:
@@ -28,12 +30,13 @@ def read_g856(source: Source) -> tuple[Floats, Floats, Floats]:
     rows = []
     for first, lines in source.pieces(LIMIT_LINES):
         for number, line in enumerate(lines, first):
-            found = _READING.fullmatch(line[:200])
-            if found and int(found[1]) <= 366:
-                day, hour, minute, second, signal, field = found.groups()
-                field_nt = int(field) / 10 if field.isdigit() else float(field.replace(",", "."))
-                rows.append((int(day), int(hour) * 3600 + int(minute) * 60 + int(second), field_nt, "?" in signal))
-            elif line.strip() and (rows or line.lstrip().startswith("*")):  # A title is no damage.
+            found = _READING.fullmatch(_spaced(line))
+            hour, rest = divmod(int(found[2].replace(":", "")) if found else 0, 10_000)
+            minute, second = divmod(rest, 100)
+            if found and int(found[1]) <= 366 and hour < 24 and minute < 60 and second < 60:
+                field_nt = int(found[4]) / 10 if found[4].isdigit() else float(found[4])
+                rows.append((int(found[1]), hour * 3600 + minute * 60 + second, field_nt, "?" in found[3]))
+            elif _spaced(line) and (rows or line.lstrip().startswith("*")):  # A title is no damage.
                 source.skip(number, "it is not a whole reading")
     source.conclude(len(rows))
     days, seconds, fields_nt, poor = np.array(rows, float).T.copy()
@@ -43,3 +46,7 @@ def read_g856(source: Source) -> tuple[Floats, Floats, Floats]:
     else:
         fields_nt[poor > 0] = np.nan
     return days, seconds, fields_nt
+
+
+def _spaced(line: str) -> str:
+    return " ".join(re.sub('[,;"]', " ", line[:200]).split())

@@ -18,13 +18,14 @@ from rtdaq.record.imports.surveys.stamps import EPOCH
 from rtdaq.timing.nmea import Sentence, SentenceReader
 
 LIMIT_RECORDS = 2_000_000
+ENDS_LINE, STARTS_LINE = 1, 32  # Bits of a mark's status.
 
 _NUMBER = r"(-?\d{1,10}(?:[.,]\d*)?)"
-_STAMP = r"(\d\d?):([0-5]\d):([0-5]\d(?:[.,]\d+)?) (\d\d?/\d\d?/(?:\d\d)?\d\d?)"
-_READING = re.compile(rf"0 {_NUMBER}(?: {_NUMBER})? {_STAMP} \d+")
-_MARK = re.compile(rf"3 {_NUMBER} {_NUMBER} {_STAMP} -?\d+ (-?\d{{1,9}}) -?\d+ (\d{{1,9}})")
+_STAMP = r"(\d\d?):([0-5]\d):([0-5]\d(?:[.,]\d+)?) (\d\d?/\d\d?/(?:\d{2,4}| ?\d))"
+_READING = re.compile(rf"0 {_NUMBER}(?: {_NUMBER})? {_STAMP}(?: -?[\d.,]+)+")
+_MARK = re.compile(rf"[36] {_NUMBER} {_NUMBER} {_STAMP} -?\d+ (-?\d{{1,9}}) -?\d+ (\d{{1,9}})(?: \d+)?")
 _SERIAL = re.compile(rf"21 (.*?) ?(?=\d\d:){_STAMP}(?: [\d.,]+)*")
-# Breaks, pauses, notes and the end of a data set place nothing.
+# Pauses, notes and the end of a data set place nothing.
 _OTHER = re.compile(rf"99( \d+)*|(?!0 |3 |21 )\d\d? (.* )?{_STAMP}( -?\d+)*")
 
 
@@ -72,7 +73,10 @@ def read_records(source: Source) -> Records:
                     )
                 elif found := _MARK.fullmatch(text):
                     place = _number(found[1]), _number(found[2])
-                    marks.append(Mark(number, _seconds(*found.groups()[2:6]), *place, int(found[7]), int(found[8])))
+                    status = int(found[8])
+                    if text[0] == "6" and not status & ENDS_LINE:  # A discontinuity.
+                        status |= STARTS_LINE
+                    marks.append(Mark(number, _seconds(*found.groups()[2:6]), *place, int(found[7]), status))
                 elif found := _SERIAL.fullmatch(text[:1000]):
                     seconds = _seconds(*found.groups()[1:])
                     heard += [Heard(number, seconds, sentence) for sentence in _sentences(sentences, found[1])]

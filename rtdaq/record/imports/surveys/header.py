@@ -1,5 +1,6 @@
 """Where a survey's table starts, and what divides its cells."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
@@ -14,6 +15,7 @@ LINE_ROW = re.compile(r'[\s"]*(line|tie|trend|test|base|random)[\s,;]+([\w.:+-]+
 
 _MOST_COLUMNS = 500
 _ROWS_TRIED = 20
+_DATUM = re.compile(r"\*|\d[\d:/.TZ +-]*")
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,10 @@ def find_header(lines: Sequence[str], mapped: Collection[str]) -> Header | None:
         # Names in a comment need not be divided as the rows are.
         for between in (delimiter, *DELIMITERS) if lines[start + number - 1].startswith(COMMENTS) else delimiter:
             width = _usual_width(below, between)
+            titles = _with_date(titles, below) if between == " " and width == len(titles) + 1 else titles
             if width and (count, width == len(titles)) > most:
                 best, most = Header(start + number, titles, between, width), (count, width == len(titles))
-    return best if best and most[0] else _nameless(lines)
+    return best if best and most[0] else _unknown_names(lines)
 
 
 def rows_below(lines: Sequence[str], line: int, count: int) -> list[str]:
@@ -78,12 +81,27 @@ def _usual_width(rows: Sequence[str], delimiter: str) -> int:
     return widths.most_common(1)[0][0] if widths else 0
 
 
-def _nameless(lines: Sequence[str]) -> Header | None:
+def _with_date(titles: list[str], rows: Sequence[str]) -> list[str]:
+    """Between spaces, a date and a time under one name are two cells."""
+    for index, (cell, following) in enumerate(itertools.pairwise(split_cells(rows[0], " "))):
+        if ":" in following and index < len(titles) and _DATUM.fullmatch(cell) and not is_number(cell):
+            return [
+                *titles[:index],
+                "date",
+                "time" if titles[index].casefold() == "date" else titles[index],
+                *titles[index + 1 :],
+            ]
+    return titles
+
+
+def _unknown_names(lines: Sequence[str]) -> Header | None:
+    """A table found by its first row, with whatever names stand above that."""
     for number, delimiter, cells in possible_headers(lines):
-        if 2 <= len(cells) <= _MOST_COLUMNS and all(
-            is_number(cell) or re.fullmatch(r"[\d:/.TZ*-]+", cell) for cell in cells
-        ):
-            width = _usual_width(rows_below(lines, number - 1, _ROWS_TRIED), delimiter)
-            if width == len(cells):
-                return Header(number - 1, [str(index + 1) for index in range(width)], delimiter, width, named=False)
+        data = sum(is_number(cell) or bool(_DATUM.fullmatch(cell)) for cell in cells[:_MOST_COLUMNS])
+        width = len(cells)
+        if data >= max(2, width * 0.6) and width == _usual_width(rows_below(lines, number - 1, _ROWS_TRIED), delimiter):
+            above = [cell.strip() for cell in split_cells(lines[number - 2], delimiter)] if number > 1 else []
+            if len(above) == width and not lines[number - 2].startswith(COMMENTS):
+                return Header(number - 1, above, delimiter, width)
+            return Header(number - 1, [str(index + 1) for index in range(width)], delimiter, width, named=False)
     return None

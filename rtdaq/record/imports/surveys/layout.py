@@ -19,6 +19,7 @@ FIELDS = ("field", *(f"field{number}" for number in range(2, MOST_SENSORS + 1)))
 MAPPABLE = (*FIELDS, *(name for pair in PAIRS for name in pair), "time", "date", "height", "line")
 
 _SAMPLE_ROWS = 2000
+_DATE = re.compile(r"\d+([-/.])\w+\1\d+")
 
 
 class Layout:
@@ -31,9 +32,12 @@ class Layout:
         self.form = self._form()
         self.mapped = self._mapped(mapping)
         self.columns = {ours: index for ours, index in self.mapped.items() if index is not None and ours not in FIELDS}
+        if placed and not (mapping or header.named):
+            source.warn("its columns have no names; they are taken as x, y and field, unless --map numbers them")
+            self.mapped, self.columns = {"x": 0, "y": 1, "field": 2}, {"x": 0, "y": 1}
         self.pair = self._pair() if placed else None
-        self.sensors = self._sensors()  # For each, the column of its total field, or those of its three axes.
         self._choose_time()
+        self.sensors = self._sensors()  # For each, the column of its total field, or those of its three axes.
         self.heights = self._heights() if placed else []
         for ours in ("valid", "line", "sensor", "up", "separation", "quality") if placed else ("valid",):
             self._choose(ours)
@@ -73,9 +77,6 @@ class Layout:
         taken = [index for index in mapped.values() if index is not None]
         if twice := [index for index in taken if taken.count(index) > 1]:
             raise InputError(f"--map names the column '{self.header.titles[twice[0]]}' twice")
-        if not (mapped or self.header.named):
-            self._source.warn("its columns have no names; they are taken as x, y and field, unless --map numbers them")
-            return {"x": 0, "y": 1, "field": 2}
         return mapped
 
     def _index(self, theirs: str) -> int:
@@ -106,8 +107,10 @@ class Layout:
             raise InputError("--map takes one pair of x and y, easting and northing, or latitude and longitude")
         whole = [pair for pair in asked or PAIRS if all(map(self._free, pair))]
         if not whole:
-            raise self._lacks(
-                "x and y, easting and northing, or latitude and longitude", "--map x=COLUMN --map y=COLUMN"
+            header = ", ".join(self.header.titles)[:300]
+            raise self._source.error(
+                f"its header on line {self.header.line} ({header}) has no columns for x and y, easting and northing, "
+                "or latitude and longitude; name yours, as in --map x=COLUMN --map y=COLUMN"
             )
         filled = [pair for pair in whole if any(np.nan_to_num(self._values(self._free(n)[0])).any() for n in pair)]
         pair = (filled or whole)[0]
@@ -125,9 +128,15 @@ class Layout:
         sets = [found for found in (*sets, names.axis_columns(self.names)) if found]
         # A name as loose as `value` or `s` may be anything, so what holds a field goes first.
         fitting = [found for found in sets if any(map(self._holds_field, found))]
-        if not sets:
-            likely = [title for index, title in enumerate(self.header.titles) if self._holds_field([index])]
-            raise self._lacks("the total field in nT", f"--map field={likely[0] if likely else 'COLUMN'}")
+        if not fitting:
+            likely = [index for index in range(len(self.names)) if index not in taken and self._holds_field([index])]
+            hinted = [index for index in likely if not self.pair or names.hints_at_field(self.names[index])]
+            title = self.header.titles[(hinted or likely)[0]] if likely else "COLUMN"
+            if hinted and not sets:
+                self._source.warn(f"column '{title}' is taken as the total field")
+                return [hinted[:1], *mapped]
+            if not sets:
+                raise self._lacks("the total field in nT", f"--map field={title}")
         sensors = (fitting or sets)[0][: 1 if mapped else None] + mapped
         if len(sensors) > MOST_SENSORS:
             raise self._source.error(
@@ -150,6 +159,11 @@ class Layout:
         dates, times = filled("date"), filled("time") or self._free("time")
         # A clock's time is better than the logger's count of milliseconds beside it.
         times = [index for index in times if written(index)] or times
+        if not self.pair:
+            # A base station's file has no --map, so what is written as a date or a time is taken as one.
+            every = range(len(self.names))
+            times = times or [index for index in every if written(index)]
+            dates = dates or [i for i in every if self.cells(i) and _DATE.fullmatch(self.cells(i)[0])]
         if not times and "time" not in self.mapped and dates and written(dates[0]):
             times, dates = dates, []
         self.columns.pop("date", None)
@@ -170,6 +184,9 @@ class Layout:
 
     def _lacks(self, what: str, option: str) -> InputError:
         header = ", ".join(self.header.titles)[:300]
+        remedy = (
+            f"name yours, as in {option}" if self.pair else "a base station's table needs a header such as time,field"
+        )
         return self._source.error(
-            f"its header on line {self.header.line} ({header}) has no column for {what}; name yours, as in {option}"
+            f"its header on line {self.header.line} ({header}) has no column for {what}; {remedy}"
         )

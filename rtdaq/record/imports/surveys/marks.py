@@ -5,11 +5,10 @@ import itertools
 import numpy as np
 
 from rtdaq.arrays import Floats, Integers
-from rtdaq.record.imports.surveys.g858 import Records
+from rtdaq.record.imports.surveys.g858 import ENDS_LINE, STARTS_LINE, Records
 from rtdaq.record.imports.surveys.sequence import usual_step
 from rtdaq.record.imports.surveys.source import Source
 
-_ENDS_LINE, _STARTS_LINE = 1, 32  # Bits of a mark's status.
 _PAUSE_S, _PAUSE_STEPS = 2.0, 5
 _TOO_FAST = 5  # Times the usual pace.
 
@@ -18,7 +17,7 @@ def legs_of(records: Records) -> Integers:
     """For each reading, the mark before it, if the mark after it is on the same line; else -1."""
     marks = records.marks
     joined = [
-        mark.line == following.line and not mark.status & _ENDS_LINE and not following.status & _STARTS_LINE
+        mark.line == following.line and not mark.status & ENDS_LINE and not following.status & STARTS_LINE
         for mark, following in itertools.pairwise(marks)
     ]
     before = np.searchsorted([mark.record for mark in marks], records.records) - 1
@@ -29,8 +28,7 @@ def line_names(records: Records) -> tuple[Integers, list[str]]:
     """A number for each reading's line, 0 for none, and the names that the numbers stand for."""
     marks = records.marks
     opens = [
-        bool(mark.status & _STARTS_LINE) or mark.line != marks[row - 1].line or not row
-        for row, mark in enumerate(marks)
+        bool(mark.status & STARTS_LINE) or mark.line != marks[row - 1].line or not row for row, mark in enumerate(marks)
     ]
     numbers = np.array([*np.cumsum(opens), 0], np.int64)
     return numbers[legs_of(records)], ["", *(str(mark.line) for mark, new in zip(marks, opens, strict=True) if new)]
@@ -65,7 +63,7 @@ def _mistyped(source: Source, legs: Integers, durations: Floats, moves: Floats) 
     if not len(legs):
         return legs
     speeds = np.hypot(*moves[legs].T) / np.maximum(durations[legs], 1.0)
-    wrong = legs[speeds > _TOO_FAST * max(float(np.median(speeds)), 1.0)]
+    wrong: Integers = legs[speeds > _TOO_FAST * max(float(np.median(speeds)), 1.0)]
     if len(wrong):
         source.warn(f"{len(wrong)} stretches between marks are too long for their time; is a mark mistyped?")
     return wrong

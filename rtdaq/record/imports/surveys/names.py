@@ -23,8 +23,8 @@ _NAMES = {
     "time": "datetime datetimeutc utcdatetime timeutc utctime utc time timestamp gpstime timegps gpsutc gnsstime "
     "unixtime unix epoch epochtime localtime timeofday hhmmss elapsed elapsedtime seconds secs sec t zeit uhrzeit "
     "heure hora",
-    "date": "date dateutc utcdate gpsdate datum fecha",
-    "height": "heightagl altitudeagl altagl agl heightaboveground sensorheight radaralt radalt height",
+    "date": "date dateutc utcdate gpsdate mmddyyyy ddmmyyyy yyyymmdd datum fecha",
+    "height": "heightagl altitudeagl altagl agl heightaboveground sensorheight radaralt radalt laser height",
     "up": "up ellipsoidheight ellipsoidalheight altitude alt gpsalt gpsaltitude gpsheight gpsz elevation elev z",
     # MagArrow's name for the geoid's height above the ellipsoid.
     "separation": "geoidseparation geoidsep heightoverellipsoid",
@@ -56,12 +56,15 @@ class Name(NamedTuple):
         text = _BRACKETS.sub("", text).strip(" /%#_") or unit
         if not unit and (found := _SUFFIX.fullmatch(text)) and name_key(found[2] or found[3]) in _UNITS:
             text, unit = found[1], name_key(found[2] or found[3])
+        if re.fullmatch(rf"\d\d?|{_PLACES}", unit):
+            text, unit = text + unit, ""
         return cls(re.sub(r"\W", "", name_key(text)), _UNITS.get(unit, unit))
 
 
 def columns_named(ours: str, names: Sequence[Name]) -> list[int]:
     """The columns that may be `ours`, the likeliest first."""
-    return [index for key in _NAMES[ours].split() for index, name in enumerate(names) if name.key == key]
+    keys = [name.key if name.unit not in ("nt", "ut", "°c", "degc") else "" for name in names]
+    return [index for wanted in _NAMES[ours].split() for index, key in enumerate(keys) if key == wanted]
 
 
 def field_columns(names: Sequence[Name]) -> list[list[int]]:
@@ -72,8 +75,12 @@ def field_columns(names: Sequence[Name]) -> list[list[int]]:
     stems = "|".join(_FIELDS.split())
     placed = re.compile(f"(?:{stems})?(?:{_PLACES})(?:{stems})?")
     sets.append([index for index, name in enumerate(names) if placed.fullmatch(name.key)])
-    sets.append([index for index, name in enumerate(names) if name.unit == "nt" and name.key[-1:] not in "xyz"][:1])
     return [found for found in sets if found]
+
+
+def hints_at_field(name: Name) -> bool:
+    """Such as MAG_COR, or any name in nT that is not one axis."""
+    return (name.unit == "nt" or bool(re.search("mag|tmi|field|tf", name.key))) and name.key[-1:] not in "xyz"
 
 
 def height_columns(names: Sequence[Name]) -> list[int]:
@@ -96,4 +103,5 @@ def known(names: Sequence[Name]) -> int:
 def _numbered(stem: str, names: Sequence[Name]) -> list[int]:
     pattern = re.compile(rf"{stem}(?:(\d\d?)(?:data)?)?")
     found = [(int(match[1] or 0), index) for index, name in enumerate(names) if (match := pattern.fullmatch(name.key))]
-    return [index for _, index in sorted(found)]
+    first = dict(reversed(found))
+    return [first[number] for number in sorted(first) if number or 1 not in first]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
-from rtdaq.arrays import Floats, Mask
+from rtdaq.arrays import Floats, Integers, Mask
 from rtdaq.record.imports.surveys.source import Source
 from rtdaq.record.imports.surveys.survey_file import Coordinates
 
@@ -12,6 +12,7 @@ DEGREE_M = 111_000.0
 _PIECE = 200_000
 _WILD_M = 2.0  # Less than this off the track may be a receiver's error.
 _WILD_STEPS = 10
+_NEIGHBOURS = 3  # On either side. So many in a row may be wild.
 _ELSEWHERE_M = 50_000.0
 _HELD_M = 0.02  # Smaller steps between repeated positions are the rounding of the last digit.
 _HELD_S = 2.5
@@ -50,57 +51,95 @@ def check_axes(source: Source, x: Floats, y: Floats, pair: tuple[str, str], titl
         )
 
 
+def drop_void(x: Floats, y: Floats, coordinates: Coordinates) -> None:
+    """Make NaN, in place, of half a position, of a dummy, and of the zeros that stand for no fix."""
+    void = ~((x > -1e9) & (x < 1e9) & (y > -1e9) & (y < 1e9))
+    if coordinates != "local":
+        void |= (x == 0) & (y == 0)
+    x[void] = y[void] = np.nan
+
+
 def drop_wild(source: Source, x: Floats, y: Floats, coordinates: Coordinates) -> None:
-    """Make NaN, in place, of the zeros that stand for no fix and of positions far from their neighbours."""
+    """Make NaN, in place, of positions far from their neighbours."""
     unit_m = DEGREE_M if coordinates == "geographic" else 1.0
-    zero = (x == 0) & (y == 0)
-    fixed = (x > -1e9) & (x < 1e9) & (y > -1e9) & (y < 1e9) & ~zero
-    wild = np.zeros(len(x), bool)
-    rows = np.flatnonzero(fixed)
-    reach = np.inf
+    corner = (x == 0) & (y == 0)
+    rows = np.flatnonzero(~(np.isnan(x) | corner))
+    wild = (np.abs(y) > 90) | (x > 360) | (x < -180) if coordinates == "geographic" else np.zeros(len(x), bool)
     if len(rows) >= 5:
         some = rows[:: len(rows) // _PIECE + 1]
-        pairs = np.arange(0, len(rows) - 1, len(rows) // _PIECE + 1)
-        steps = np.hypot(*(values[rows[pairs + 1]] - values[rows[pairs]] for values in (x, y)))
-        reach = max(_WILD_M / unit_m, _WILD_STEPS * np.median(steps[steps > 0]) if steps.any() else 0)
         centre = np.median(x[some]), np.median(y[some])
         site = max(_ELSEWHERE_M / unit_m, 20 * _extent(x[some], y[some]))
         for start in range(0, len(rows), _PIECE):
-            margin = min(start, 2)
-            near = rows[start - margin : start + _PIECE + 2]
-            off = np.hypot(*(values[near] - median_filter(values[near], 5, mode="mirror") for values in (x, y)))
+            margin = min(start, _NEIGHBOURS)
+            near = rows[start - margin : start + _PIECE + _NEIGHBOURS]
             far = np.hypot(x[near] - centre[0], y[near] - centre[1]) > site
-            wild[rows[start : start + _PIECE]] = ((off > reach) | far)[margin : margin + _PIECE]
-    if coordinates == "local":
-        # The grid's corner is a place like any other, if the track leads to it.
-        corner = np.flatnonzero(zero)
-        beside = [rows[(np.searchsorted(rows, corner) - side).clip(0, len(rows) - 1)] for side in (0, 1) if len(rows)]
-        fixed[corner] = True
-        if beside:
-            wild[corner] = np.minimum(*(np.hypot(x[each], y[each]) for each in beside)) > reach
-    elif coordinates == "geographic":
-        wild |= fixed & ((y > 90) | (y < -90) | (x > 360) | (x < -180))
+            off = _off_track(x[near], y[near], unit_m)
+            wild[rows[start : start + _PIECE]] |= (off | far)[margin : margin + _PIECE]
+        # A local grid's corner is a place like any other, if the track leads to it.
+        zeros = np.flatnonzero(corner)
+        before, after = (rows[(np.searchsorted(rows, zeros) - side).clip(0, len(rows) - 1)] for side in (1, 0))
+        nearest = np.minimum(np.hypot(x[before], y[before]), np.hypot(x[after], y[after]))
+        wild[zeros] = nearest > _reach(np.hypot(np.diff(x[rows[:_PIECE]]), np.diff(y[rows[:_PIECE]])), unit_m)
     if wild.any():
         first = int(wild.argmax())
-        source.warn(f"{wild.sum():,} wild positions are not believed; the first is {x[first]:.10g}, {y[first]:.10g}")
-    x[wild | ~fixed] = y[wild | ~fixed] = np.nan
+        source.warn(
+            f"wild positions are not believed: {wild.sum():,}, of which the first is {x[first]:.10g}, {y[first]:.10g}"
+        )
+        x[wild] = y[wild] = np.nan
 
 
 def held(x: Floats, y: Floats, seconds: Floats, coordinates: Coordinates) -> Mask:
     """The rows in which a logger that is faster than its receiver only repeats the last fix."""
-    repeats = np.concatenate([[False], (x[1:] == x[:-1]) & (y[1:] == y[:-1])])
+    repeats: Mask = np.concatenate([[False], (x[1:] == x[:-1]) & (y[1:] == y[:-1])])
     if repeats.mean() < 0.4 or np.count_nonzero(~repeats) < 4:
-        return repeats & False
+        return np.zeros(len(x), bool)
     fixes = np.flatnonzero(~repeats)
-    some = fixes[:_PIECE]
-    step_m = np.median(np.nan_to_num(np.hypot(np.diff(x[some]), np.diff(y[some]))))
-    interval_s = np.median(np.diff(seconds[some]))
+    some = fixes[:: len(fixes) // _PIECE + 1][:-1]
+    following = fixes[np.searchsorted(fixes, some) + 1]
+    step_m = np.median(np.nan_to_num(np.hypot(x[following] - x[some], y[following] - y[some])))
+    interval_s = np.median(seconds[following] - seconds[some])
     if step_m * (DEGREE_M if coordinates == "geographic" else 1) < _HELD_M or interval_s > _HELD_S:
-        return repeats & False
+        return np.zeros(len(x), bool)
     # A position that stays for longer is a halt.
     brief = np.diff(seconds[fixes], append=seconds[-1]) < 1.5 * interval_s
-    return repeats & np.repeat(brief, np.diff(fixes, append=len(x)))
+    repeats &= np.repeat(brief, np.diff(fixes, append=len(x)))
+    return repeats
+
+
+def in_leaps(x: Floats, y: Floats, seconds: Floats, coordinates: Coordinates) -> Mask:
+    """The rows with no position between two that are too far apart for their time, as the ends of two lines are."""
+    leaps = np.isnan(x)
+    rows = np.flatnonzero(~leaps)
+    if len(rows) < 2 or len(rows) == len(x):
+        return np.zeros(len(x), bool)
+
+    def moves(first: Integers) -> tuple[Floats, Floats]:
+        start, end = rows[first], rows[first + 1]
+        metres = np.hypot(x[end] - x[start], y[end] - y[start]) * (DEGREE_M if coordinates == "geographic" else 1)
+        return metres, np.maximum(seconds[end] - seconds[start], 1e-6)
+
+    speed = np.percentile(np.divide(*moves(np.arange(0, len(rows) - 1, len(rows) // _PIECE + 1))), 75)
+    gaps = np.searchsorted(rows, np.flatnonzero(leaps[1:] & ~leaps[:-1]))
+    gaps = gaps[gaps < len(rows) - 1]
+    metres, time_s = moves(gaps)
+    leaps[:] = False
+    for gap in gaps[metres > _WILD_M + _WILD_STEPS * speed * time_s / 2]:
+        leaps[rows[gap] + 1 : rows[gap + 1]] = True
+    return leaps
+
+
+def _off_track(x: Floats, y: Floats, unit_m: float) -> Mask:
+    steps = np.hypot(np.diff(x, prepend=x[1]), np.diff(y, prepend=y[1]))
+    east, north = (values - median_filter(values, 2 * _NEIGHBOURS + 1, mode="mirror") for values in (x, y))
+    # The pace here may be far above the usual one, as when a drone has waited long on the ground.
+    here = _WILD_STEPS * median_filter(steps, 6 * _NEIGHBOURS + 1, mode="mirror") if len(x) > 20 else 0
+    off: Mask = np.hypot(east, north) > np.maximum(_reach(steps, unit_m), here)
+    return off
+
+
+def _reach(steps: Floats, unit_m: float) -> float:
+    return max(_WILD_M / unit_m, _WILD_STEPS * float(np.percentile(steps[steps > 0], 40)) if steps.any() else 0)
 
 
 def _extent(x: Floats, y: Floats) -> float:
-    return float(np.hypot(*(np.ptp(np.percentile(values, [10, 90])) for values in (x, y))))
+    return float(np.hypot(np.ptp(np.percentile(x, [10, 90])), np.ptp(np.percentile(y, [10, 90]))))

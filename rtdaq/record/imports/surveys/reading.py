@@ -13,6 +13,7 @@ from rtdaq.record.imports.surveys.g858 import is_g858
 from rtdaq.record.imports.surveys.g858_survey import read_g858
 from rtdaq.record.imports.surveys.header import Header, find_header, rows_below
 from rtdaq.record.imports.surveys.layout import Layout
+from rtdaq.record.imports.surveys.names import Name, known
 from rtdaq.record.imports.surveys.source import Source
 from rtdaq.record.imports.surveys.survey_file import SurveyFile
 from rtdaq.record.imports.surveys.tables import read_survey_table
@@ -38,6 +39,8 @@ def read_survey(
         header = find_header(source.head, mapping.values())
         if header is None or not (header.named or mapping or _field_is_third(source, header)):
             raise source.error(_UNKNOWN)
+        if header.named and not (mapping or known([Name.of(title) for title in header.titles])):
+            raise source.error(f"{_UNKNOWN}. Its columns are {', '.join(header.titles)[:300]}")
         survey = read_survey_table(source, Layout(source, header, mapping))
     if unplaced := np.count_nonzero(np.isnan(survey.x)):
         if unplaced == len(survey):

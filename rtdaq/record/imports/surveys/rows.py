@@ -21,6 +21,8 @@ from rtdaq.record.imports.surveys.stamps import Stamps
 Columns = dict[str, NDArray[Any]]
 
 _TYPES = {"up": "f4", "heights": "f4", "quality": "f2", "date": "i4", "line": "i4", "sensor": "i4"}
+# Geosoft dates its lines in comments, and rtdaq its exports.
+_DATE_COMMENT = re.compile(r"/+ ?(?:Date|.* time_s is from) +(\d{4})[-/](\d\d?)[-/](\d\d?)( 00:00 UTC)?")
 _FALSE = frozenset({"0", "0.0", "0,0", "false", "no"})
 
 
@@ -29,6 +31,7 @@ class Rows:
     columns: Columns  # By our names. `fields` and `heights` have a column for each sensor.
     labels: list[str]  # What the numbers in `line` and `sensor` stand for. The first is empty.
     stamps: Stamps | None  # None if the time is a plain number.
+    utc: bool  # A comment says so.
 
 
 def read_rows(source: Source, layout: Layout) -> Rows:
@@ -45,7 +48,7 @@ def read_rows(source: Source, layout: Layout) -> Rows:
     source.conclude(count)
     columns = {ours: np.frombuffer(store, _TYPES.get(ours, "f8")) for ours, store in stores.items()}
     columns |= {ours: columns[ours].reshape(count, -1) for ours in ("fields", "heights") if ours in columns}
-    return Rows(columns, list(reader.labels), reader.stamps)
+    return Rows(columns, list(reader.labels), reader.stamps, reader.utc)
 
 
 class _Reader:
@@ -62,7 +65,11 @@ class _Reader:
         usual = min(self._header.width, len(self._header.titles))
         self._fewest = max(needed, usual if self._header.delimiter == " " else min(needed + 1, usual))
         self._most = len(self._header.titles)
-        self._line = next((0 for line in source.head if LINE_ROW.fullmatch(line)), None)
+        self._geosoft = any(map(LINE_ROW.fullmatch, source.head))
+        self._line = self._date = 0
+        self.utc = False
+        for line in source.head[: self._header.line]:
+            self._opens(line)
         self._rows: list[list[str]] = []
         self._faults: dict[int, str] = {}
 
@@ -82,28 +89,30 @@ class _Reader:
                 del self._columns["date"]
 
     def read(self, first: int, lines: list[str]) -> Columns:
-        numbers, lines_of_rows = self._split(first, lines)
+        numbers, openings = self._split(first, lines)
         if not self._rows:
             return {}
         self._faults = {}
         piece = self._convert()
-        if self._line is not None:
-            piece["line"] = np.array(lines_of_rows)
+        if self._geosoft:
+            line_numbers, dates = np.array(openings).T
+            if "line" not in self._layout.mapped:
+                piece["line"] = line_numbers
+            if "time" in piece:
+                piece["date"] = np.where(piece.get("date", 0) != 0, piece.get("date", 0), dates)
         good = np.ones(len(numbers), bool)
         for row, cause in self._faults.items():
             good[row] = False
             self._no_reading(numbers[row], lines[numbers[row] - first], cause)
         return {ours: values[good] for ours, values in piece.items()}
 
-    def _split(self, first: int, lines: list[str]) -> tuple[list[int], list[int | None]]:
-        """Keep the rows of the right width. Returns each one's line in the file, and its Geosoft line."""
+    def _split(self, first: int, lines: list[str]) -> tuple[list[int], list[tuple[int, int]]]:
+        """Keep the rows of the right width. Returns each one's line in the file, and its Geosoft line and date."""
         delimiter, fewest, most = self._header.delimiter, self._fewest, self._most
-        self._rows, numbers, geosoft = [], [], []
+        self._rows, numbers, openings = [], [], []
         start = max(self._header.line + 1, first)
         for number, line in enumerate(lines[start - first :], start):
-            if self._line is not None and (opening := LINE_ROW.fullmatch(line)):
-                name = opening[2] if opening[1].lower() == "line" else f"{opening[1].title()} {opening[2]}"
-                self._line = self.labels.setdefault(name, len(self.labels))
+            if self._geosoft and self._opens(line):
                 continue
             cells = split_cells(line, delimiter)
             if len(cells) < fewest or "".join(cells[most:]).strip():
@@ -112,8 +121,17 @@ class _Reader:
             elif not line.startswith(COMMENTS) and line.strip(' \t,;|"'):
                 self._rows.append(cells)
                 numbers.append(number)
-                geosoft.append(self._line)
-        return numbers, geosoft
+                openings.append((self._line, self._date))
+        return numbers, openings
+
+    def _opens(self, line: str) -> bool:
+        """Note a row that starts a Geosoft line, or dates it."""
+        if found := LINE_ROW.fullmatch(line):
+            name = found[2] if found[1].lower() == "line" else f"{found[1].title()} {found[2]}"
+            self._line = self.labels.setdefault(name, len(self.labels))
+        elif found := _DATE_COMMENT.match(line):
+            self._date, self.utc = int(found[1]) * 10_000 + int(found[2]) * 100 + int(found[3]), bool(found[4])
+        return found is not None
 
     def _no_reading(self, number: int, line: str, cause: str) -> None:
         text = line.strip(' \t,;|"')

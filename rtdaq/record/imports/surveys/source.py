@@ -1,7 +1,6 @@
 """A survey file while it is read: its lines, its limits, and the count of its damaged lines."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from pathlib import Path
 
 from rtdaq.errors import InputError
@@ -21,8 +20,7 @@ class Source:
         self.path, self._warn, self._progress = path, warn, progress
         self.skipped = 0
         self._faults: list[tuple[int, str]] = []
-        with closing(text_pieces(path)) as pieces:
-            self.head = next(pieces, [])  # The first few thousand lines.
+        self.head = next(text_pieces(path), [])  # The first few thousand lines.
         if not any(line.strip() for line in self.head):
             raise self.error("the file is empty")
         if path.stat().st_size > LIMIT_BYTES:

@@ -54,6 +54,8 @@ class Stamps:
         for shape, rows in _rows_by_shape(shapes).items():
             if shape.strip().casefold() in NOT_MEASURED:
                 continue
+            if shape.strip() == "0" and not any(int(cells[row]) for row in rows):
+                continue  # A logger's word for no fix yet.
             start, end = len(shape) - len(shape.lstrip()), len(shape.rstrip())
             matches = (each.fullmatch(shape.lower(), start, end) for each in _SHAPES) if shape.isascii() else ()
             if match := next(filter(None, matches), None):
@@ -81,7 +83,7 @@ class Stamps:
         year, day = number("year"), number("day")
         month = number("month") + (_MONTHS.index(has["name"]) + 1 if "name" in has else 0)
         if "year" in has:
-            year = full_year(year) if len(has["year"]) == 2 else year
+            year = year + (len(has["year"]) == 2) * np.where(year < 70, 2000, 1900)
             smaller = np.minimum(month, day) if "either" in has else month
             wrong |= (
                 (year < 1900) | (year >= 2200) | (smaller > 12) | (month * day == 0) | (np.maximum(month, day) > 31)
@@ -90,24 +92,21 @@ class Stamps:
         return seconds if "minute" in has else seconds * np.nan, dates, rows[wrong]
 
 
-def full_year(two_digits: Integers) -> Integers:
-    return two_digits + np.where(two_digits < 70, 2000, 1900)
+def days_of(source: Source, dates: Integers, counts: Integers, day_first: bool, near_s: float | None) -> Floats:
+    """Days since 1970 of a file's distinct dates, which `counts` rows have. One that does not exist is NaN.
 
-
-def days_of(source: Source, dates: Integers, counts: Integers) -> Floats:
-    """Days since 1970 of a file's distinct dates, which `counts` rows have. One that does not exist is NaN."""
-    readings = [np.array([_day(date, swap) for date in dates.tolist()]) for swap in (False, True)]
+    Where day and month could be either way round, the dates exist, lie close together, and are near `near_s`.
+    """
+    likely, other = (np.array([_day(date, swap) for date in dates.tolist()]) for swap in (day_first, not day_first))
 
     def cost(days: Floats) -> tuple[int, float]:
-        real = days[~np.isnan(days)]
-        return int(counts[np.isnan(days)].sum()), float(np.ptp(real)) if len(real) else 0.0
+        real = [*days[~np.isnan(days)], *([] if near_s is None else [near_s // 86_400])]
+        return int(counts[np.isnan(days)].sum()), max(real, default=0) - min(real, default=0)
 
-    if cost(readings[0]) == cost(readings[1]) and not np.array_equal(*readings, equal_nan=True):
-        first = EPOCH + datetime.timedelta(float(np.nanmin(readings[0])))
-        source.warn(
-            f"its dates may have the day or the month first; they are taken as {first}, unless --start is given"
-        )
-    return min(readings, key=cost)
+    if cost(likely) == cost(other) and not np.array_equal(likely, other, equal_nan=True):
+        first = EPOCH + datetime.timedelta(float(np.nanmin(likely)))
+        source.warn(f"its date may have the day or the month first, and is taken as {first}; if not, give --start")
+    return min(likely, other, key=cost)
 
 
 def _day(date: int, swap: bool) -> float:

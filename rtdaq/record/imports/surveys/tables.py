@@ -1,18 +1,18 @@
 """A survey from a table with a row for each reading: MagArrow, MagDrone, Geosoft XYZ, or anyone's own."""
 
-import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rtdaq.arrays import Floats
+from rtdaq.arrays import Floats, Mask
 from rtdaq.record.imports.surveys.clocks import table_time
 from rtdaq.record.imports.surveys.fields import total_fields
 from rtdaq.record.imports.surveys.layout import Layout
 from rtdaq.record.imports.surveys.names import METRES, MOST_SENSORS, columns_named
-from rtdaq.record.imports.surveys.positions import check_axes, drop_wild, held
+from rtdaq.record.imports.surveys.positions import check_axes, drop_void, drop_wild, held, in_leaps
 from rtdaq.record.imports.surveys.rows import Columns, Rows, read_rows
+from rtdaq.record.imports.surveys.sensor_rows import gather_sensors
 from rtdaq.record.imports.surveys.sequence import nanoseconds, spread, taken_order
 from rtdaq.record.imports.surveys.source import Source
 from rtdaq.record.imports.surveys.survey_file import Clock, Coordinates, SurveyFile, lines_of
@@ -24,7 +24,7 @@ _HIGHEST_M = 10.0  # A plain `height` that is more than this is an elevation.
 
 def read_survey_table(source: Source, layout: Layout) -> SurveyFile:
     assert layout.pair
-    rows, clock, across_m = read_timed(source, layout)
+    rows, clock, across_m = read_timed(source, layout, None)
     columns, coordinates = rows.columns, _COORDINATES[layout.pair[0]]
     seconds = columns["time"] if clock else np.arange(len(columns["x"]), dtype=float)
     _to_metres(source, layout, columns)
@@ -47,48 +47,29 @@ def read_survey_table(source: Source, layout: Layout) -> SurveyFile:
     )
 
 
-def read_timed(source: Source, layout: Layout) -> tuple[Rows, Clock | None, tuple[float, ...] | None]:
-    """A row for each reading, in order, with sound fields and times; and where the sensors are, if the table says."""
+def read_timed(
+    source: Source, layout: Layout, near_s: float | None
+) -> tuple[Rows, Clock | None, tuple[float, ...] | None]:
+    """A row for each reading, in order, with sound fields and times; and where the sensors are, if the table says.
+
+    `near_s` is a time that settles a date which could be read in two ways.
+    """
     rows = read_rows(source, layout)
     columns = rows.columns
+    clock = table_time(source, layout, rows, near_s)
     titles = [f"column '{layout.header.titles[sensor[0]]}'" for sensor in layout.sensors]
-    columns["fields"], present = total_fields(source, columns["fields"], titles)
-    if len(layout.heights) > 1:
+    across_m = gather_sensors(source, rows) if "sensor" in columns else None
+    if layout.pair and layout.pair[0] == "longitude":
+        across_m = None  # They would be in degrees.
+    columns["fields"], present = total_fields(source, columns["fields"], titles * MOST_SENSORS)
+    if "heights" in columns and columns["heights"].shape[1] > 1:
         columns["heights"] = columns["heights"][:, present]
-    across_m = _gather_sensors(source, rows) if "sensor" in columns else None
-    if clock := table_time(source, layout, rows):
+    if clock:
         order = taken_order(source, columns["time"], clock)
         for ours in columns:
             columns[ours] = np.ascontiguousarray(columns[ours][order])
         spread(columns["time"])
     return rows, clock, across_m
-
-
-def _gather_sensors(source: Source, rows: Rows) -> tuple[float, ...] | None:
-    """Make one row of the rows that each sensor has for a reading, as in rtdaq's own exports."""
-    columns, codes = rows.columns, rows.columns.pop("sensor")
-    sensors = list(dict.fromkeys(codes.tolist()))
-    if len(sensors) == 1 or columns["fields"].shape[1] > 1:
-        return None
-    each = [np.flatnonzero(codes == sensor) for sensor in sensors[: MOST_SENSORS + 1]]
-    if len(each) > MOST_SENSORS or len(set(map(len, each))) > 1:
-        raise source.error("its sensors do not have a row each for every reading; give each sensor a column")
-    chosen = np.column_stack(each)
-    x, y = columns["x"][chosen], columns["y"][chosen]
-    for ours, values in columns.items():
-        columns[ours] = values[chosen, 0] if values.ndim == 2 else values[each[0]]
-    columns["x"], columns["y"] = x.mean(axis=1), y.mean(axis=1)
-    rows.labels[:] = [re.sub(r"\.1$", "", label) for label in rows.labels]
-    return _across(x, y)
-
-
-def _across(x: Floats, y: Floats) -> tuple[float, ...] | None:
-    east, north = np.diff(x.mean(axis=1))[:, None], np.diff(y.mean(axis=1))[:, None]
-    moving = np.hypot(east, north)[:, 0] > 0
-    if not moving.any():
-        return None
-    right = (x - x.mean(axis=1, keepdims=True))[1:] * north - (y - y.mean(axis=1, keepdims=True))[1:] * east
-    return tuple(np.median(right[moving] / np.hypot(east, north)[moving], axis=0).round(3).tolist())
 
 
 def _to_metres(source: Source, layout: Layout, columns: Columns) -> None:
@@ -123,13 +104,14 @@ def _place(source: Source, layout: Layout, columns: Columns, seconds: Floats, *,
     east = layout.columns[layout.pair[0]]
     sure = layout.mapped.get("easting") in columns_named("easting", layout.names) or "ft" in layout.names[east].unit
     check_axes(source, x, y, layout.pair, [layout.title(ours) for ours in layout.pair], sure)
-    if "quality" in columns and np.nanmax(columns["quality"], initial=0) > 0:
-        x[columns["quality"] == 0] = np.nan
-    drop_wild(source, x, y, coordinates)
+    if "quality" in columns:
+        x[_without_fix(columns["quality"])] = np.nan
+    drop_void(x, y, coordinates)
     if timed and coordinates != "local" and (repeats := held(x, y, seconds, coordinates)).any():
         source.warn("its positions repeat until the next fix, so the readings between were placed by interpolation")
         x[repeats] = y[repeats] = np.nan
-    no_fix = np.isnan(x)
+    drop_wild(source, x, y, coordinates)
+    no_fix, leaps = np.isnan(x), in_leaps(x, y, seconds, coordinates)
     if no_fix.all():
         raise source.error(
             f"no reading has a position in '{layout.title(layout.pair[0])}'; did the receiver have a fix?"
@@ -140,7 +122,17 @@ def _place(source: Source, layout: Layout, columns: Columns, seconds: Floats, *,
     along: list[NDArray[Any]] = [x, y, *([columns["up"]] if "up" in columns else ()), *columns.get("heights", x[:0]).T]
     for values in along:
         fill(seconds, values)
+    x[leaps] = y[leaps] = np.nan
     if "quality" in columns and (quality := fill_quality(seconds, columns.pop("quality"))) is not None:
+        quality[quality == 0] = 1  # A position that no code vouches for.
+        quality[np.isnan(x)] = 0
         columns["quality"] = quality
     if coordinates == "geographic":
         x[x > 180] -= 360
+
+
+def _without_fix(quality: Floats) -> Mask:
+    """The rows from a quality of 0 until the next quality that is given. A column of only zeros says nothing."""
+    given = np.flatnonzero(~np.isnan(quality))
+    void = quality[given] == 0
+    return np.repeat(np.concatenate([[False], void & ~void.all()]), np.diff(given, prepend=0, append=len(quality)))
