@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ _CLIP_FRACTION = 1 - 2**-14
 _INT32 = np.iinfo(np.int32)
 
 
+class Stamp(NamedTuple):
+    """The time that a file gives one of its samples. One from before 1970 is relative to the others only."""
+
+    sample: int
+    time_ns: int
+
+
 @dataclass(frozen=True)
 class Column:
     name: str
@@ -26,11 +34,16 @@ class Column:
     pieces: Callable[[], Iterator[Floats]]  # The volts from the start, in pieces of any length.
     problem: str | None = None  # Why it cannot be a channel. That matters only if it is wanted as one.
     rate_hz: float | None = None
-    start_ns: int | None = None
+    stamps: tuple[Stamp, ...] = ()  # In order, from sample 0.
+    conflict: str | None = None  # How its parts differ, in what one channel can have only one of.
     scaling: tuple[float, float] | None = None  # Offset and volts per count, where the file stores counts.
     top_count: int = _INT32.max  # Of the type that those counts are stored in.
     foreign_unit: str | None = None
     cut_off: bool = False  # The file ends in the middle of a write, so its channels may differ in length.
+
+    @property
+    def start_ns(self) -> int | None:
+        return self.stamps[0].time_ns if self.stamps and self.stamps[0].time_ns > 0 else None
 
     def blocks(self, samples: int) -> Iterator[Floats]:
         """In pieces of just this length, but for the last."""

@@ -7,16 +7,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec import structs
+
 from rtdaq.config import Config
 from rtdaq.errors import InputError
-from rtdaq.events import Armed, Channel, Condition, Event, StatedTime
+from rtdaq.events import Armed, Channel, Condition, StatedTime
+from rtdaq.messages import counted
 from rtdaq.offline import record_events
 from rtdaq.record.imports import start
 from rtdaq.record.imports.columns import Column, channel_for, survey
 from rtdaq.record.imports.nmea_log import epochs_for
 from rtdaq.record.imports.npz import open_npz
+from rtdaq.record.imports.pc_clock import doubt_of
 from rtdaq.record.imports.selection import agreed, common_length, listed, match_inputs
 from rtdaq.record.imports.stream import run_events, sample_events
+from rtdaq.record.imports.stretches import Pause, Pulses, Stretch, find_pauses, time_stretches, with_pauses
 from rtdaq.timing.nmea import SECOND_NS
 from rtdaq.timing.pps import CHANNEL as PPS
 
@@ -26,6 +31,7 @@ VALUE_LIMIT = 2**36
 UNPROCESSED_DEVICE = "imported"
 
 _RATE_COERCION = 1e-3
+_DOUBTED_S = 1.0
 _ZIP, _TDMS = b"PK", b"TDSm"
 
 Warn = Callable[[str], None]
@@ -62,26 +68,44 @@ def import_file(request: Request, config: Config, warn: Warn) -> Imported:
     with _open(request.samples, is_tdms, warn) as in_file:
         plan = _plan(request, config, in_file, is_tdms, warn)
         samples = common_length(plan.columns, source)
-        if samples > DURATION_LIMIT_S * plan.rate_hz or samples * len(plan.columns) > VALUE_LIMIT:
-            raise InputError(
-                f"{source} holds {samples / plan.rate_hz / 3600:.3g} hours, in {samples * len(plan.columns):.3g} "
-                f"values; the limits are {DURATION_LIMIT_S // 3600} hours and {VALUE_LIMIT:.3g} values"
-            )
         stated = start.as_stated(plan.device, _start_ns(request, plan.columns))
+        pauses = [pause for pause in find_pauses(plan.columns, plan.rate_hz, source, warn) if pause.sample < samples]
+        _check_length(source, samples, pauses, plan)
         channels = tuple(_channels(plan, source, warn))
-        pulsed = _pulsed(stated, plan, channels, samples, warn)
-        start_ns = start.time_of(pulsed or stated, 0, plan.rate_hz)
-        duration_ns = round(samples * SECOND_NS / plan.rate_hz)
+        stretches = _stretches(stated, pauses, plan, channels, samples, warn)
+        refined = stretches[0].unrefined is None
+        start_ns = start.time_of(stretches[0].stated, 0, plan.rate_hz)
+        duration_ns = round((samples + stretches[-1].shift) * SECOND_NS / plan.rate_hz)
+        notes = {"not_processed": plan.unfit}
+        shift_s = (start_ns - stated.time_ns) / SECOND_NS if refined else None
+        if request.start_ns is not None:
+            _check_shift(shift_s, warn)
+        elif doubt := doubt_of(start_ns, duration_ns, shift_s, request.nmea):
+            warn(doubt.text)
+            notes["pc_clock"] = doubt.text
+            if doubt.contradicted:
+                stretches = [_doubted(stretch) for stretch in stretches]
         epochs = epochs_for(request.nmea, start_ns, duration_ns, warn) if request.nmea else iter(())
         columns = [plan.columns[channel.name] for channel in channels]
-        notes: list[Event] = (
-            [Condition(0, "import", "not_processed", True, plan.unfit, "warning")] if plan.unfit else []
+        blocks = itertools.chain(
+            (Condition(0, "import", code, True, text, "warning") for code, text in notes.items() if text),
+            with_pauses(sample_events(plan.device, columns, channels, samples, plan.rate_hz), stretches, plan.rate_hz),
         )
-        blocks = itertools.chain(notes, sample_events(plan.device, columns, channels, samples, plan.rate_hz))
         armed = Armed(0, plan.device, 0, plan.rate_hz, channels)
-        events = run_events(armed, pulsed or stated, blocks, epochs, duration_ns)
+        events = run_events(armed, stretches[0].stated, blocks, epochs, duration_ns)
         folder = record_events(plan.config, events, request.directory)
-    return Imported(folder, armed, samples, start_ns, pulsed is not None)
+    return Imported(folder, armed, samples, start_ns, refined)
+
+
+def _check_length(source: str, samples: int, pauses: list[Pause], plan: _Plan) -> None:
+    paused_s = sum(pause.length_s for pause in pauses)
+    length_s, values = samples / plan.rate_hz + paused_s, samples * len(plan.columns)
+    if length_s > DURATION_LIMIT_S or values > VALUE_LIMIT:
+        between = f" ({paused_s / 3600:.3g} of them between its segments)" if pauses else ""
+        raise InputError(
+            f"{source} holds {length_s / 3600:.3g} hours{between}, in {values:.3g} values; "
+            f"the limits are {DURATION_LIMIT_S // 3600} hours and {VALUE_LIMIT:.3g} values"
+        )
 
 
 def _is_tdms(path: Path) -> bool:
@@ -118,6 +142,9 @@ def _plan(request: Request, config: Config, in_file: list[Column], is_tdms: bool
             raise InputError(f"{unfit}; it holds {listed(column.name for column in in_file) or 'no arrays'}")
         if not request.mapping:
             columns = {column.name: column for column in in_file if column.samples and not column.problem}
+    for column in columns.values():
+        if column.conflict:
+            raise InputError(f"{source}: {column.name} {column.conflict}; split the file there, and import each part")
     agreed(columns, lambda column: column.rate_hz, "rates in Hz", str(source))
     rate_hz = next((column.rate_hz for column in columns.values() if column.rate_hz), profile.daq.rate_hz)
     if is_tdms and columns and not any(column.rate_hz for column in columns.values()):
@@ -168,22 +195,36 @@ def _channels(plan: _Plan, source: str, warn: Warn) -> Iterator[Channel]:
         yield channel_for(name, column, found, range_v)
 
 
-def _pulsed(
-    stated: StatedTime, plan: _Plan, channels: tuple[Channel, ...], samples: int, warn: Warn
-) -> StatedTime | None:
-    channel = next((channel for channel in channels if channel.name == PPS), None)
-    if channel is None:
-        return None
+def _stretches(
+    stated: StatedTime, pauses: list[Pause], plan: _Plan, channels: tuple[Channel, ...], samples: int, warn: Warn
+) -> list[Stretch]:
     [profile] = plan.config.instruments.values()
-    pps = sample_events(plan.device, [plan.columns[PPS]], (channel,), samples, plan.rate_hz)
-    refined = start.refined(stated, pps, channel, plan.rate_hz, profile.pps)
-    if isinstance(refined, str):
-        warn(f"{PPS} cannot refine the start time: {refined}")
-        return None
-    shift_s = (start.time_of(refined, 0, plan.rate_hz) - stated.time_ns) / SECOND_NS
-    if abs(shift_s) > start.TOLERANCE_S + 0.01:
+    pulses = None
+    if channel := next((channel for channel in channels if channel.name == PPS), None):
+        events = sample_events(plan.device, [plan.columns[PPS]], (channel,), samples, plan.rate_hz)
+        pulses = Pulses(events, channel, profile.pps)
+    stretches = time_stretches(stated, pauses, pulses, plan.rate_hz)
+    if pulses and (rough := next((stretch for stretch in stretches if stretch.unrefined), None)):
+        where = f" of the segment at sample {rough.first:,}" if rough.first else ""
+        warn(f"{PPS} cannot refine the start time{where}: {rough.unrefined}")
+    if len(stretches) > 1:
+        warn(
+            f"the segments' start times show {counted(len(stretches) - 1, 'pause')}, the first before sample "
+            f"{stretches[1].first:,}; those {stretches[-1].shift / plan.rate_hz:.3f} s become gaps"
+        )
+    if len(stretches) <= len(pauses):
+        warn("the PC's clock jumped forward between segments, while the pulses ran on. The pulses are believed")
+    return stretches
+
+
+def _check_shift(shift_s: float | None, warn: Warn) -> None:
+    if shift_s is not None and abs(shift_s) > start.TOLERANCE_S + 0.01:
         warn(
             f"the pulses move the start by {shift_s:+.3f} s, beyond the ±{start.TOLERANCE_S:g} s that it must be right "
             "to: every time may be a whole second wrong"
         )
-    return refined
+
+
+def _doubted(stretch: Stretch) -> Stretch:
+    """The clock then flags every time, and counts the doubt in each position."""
+    return stretch._replace(stated=structs.replace(stretch.stated, uncertainty_s=_DOUBTED_S))

@@ -1,6 +1,7 @@
 """The part of a receiver's log that belongs to the samples, and when each epoch of it is due."""
 
 import itertools
+import statistics
 from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,11 +21,18 @@ _EPOCH_LIMIT_BYTES = 2**14
 _LOOK_AHEAD = 4
 _ROLLOVER_NS = 1024 * 7 * DAY_NS
 _MIDNIGHT_NS = 2 * SECOND_NS
+_BEYOND_NS = 60 * SECOND_NS
 
 
 class Epoch(NamedTuple):
     since_start_ns: int
     data: bytes
+
+
+class Span(NamedTuple):
+    first_ns: int
+    last_ns: int  # Of a log that goes on well beyond the samples, only as far as it was read.
+    interval_s: float  # Between its first epochs.
 
 
 class _Logged(NamedTuple):
@@ -39,6 +47,20 @@ def epochs_for(path: Path, start_ns: int, duration_ns: int, warn: Callable[[str]
     return itertools.chain(list(itertools.islice(epochs, 1)), epochs)
 
 
+def span_of(path: Path, start_ns: int, duration_ns: int) -> Span | None:
+    """None for a log that is empty, or that cannot be read twice, such as a pipe."""
+    epochs = _timed(path, start_ns + duration_ns // 2) if path.is_file() else iter(())
+    times_ns = (time_ns for time_ns, _ in epochs)
+    if not (head := list(itertools.islice(times_ns, _LOOK_AHEAD + 1))):
+        return None
+    last_ns = head[-1]
+    for last_ns in times_ns:
+        if last_ns > max(start_ns, head[0]) + duration_ns + _BEYOND_NS:
+            break
+    intervals_ns = [abs(later - earlier) for earlier, later in itertools.pairwise(head)]
+    return Span(head[0], last_ns, statistics.median_low(intervals_ns or [0]) / SECOND_NS)
+
+
 def _in_order(epochs: Iterator[Epoch]) -> Iterator[Epoch]:
     """An epoch whose time leaps ahead is due no later than those after it, or it would hold them all back."""
     window = deque(itertools.islice(epochs, _LOOK_AHEAD))
@@ -48,21 +70,14 @@ def _in_order(epochs: Iterator[Epoch]) -> Iterator[Epoch]:
 
 
 def _within(path: Path, start_ns: int, duration_ns: int, warn: Callable[[str], None]) -> Iterator[Epoch]:
-    """An epoch is on the day of the log's latest date or, without one, on the day that is nearest to the samples."""
-    middle_ns = start_ns + duration_ns // 2
-    dated_ns: int | None = None
     span: tuple[int, int] | None = None
     used = past = 0
-    for time_of_day_ns, day, data in _logged(path):
-        # Some receivers turn the date a moment before or after the time.
-        if day is not None and _MIDNIGHT_NS < time_of_day_ns < DAY_NS - _MIDNIGHT_NS:
-            dated_ns = _nearest(day * DAY_NS + time_of_day_ns, middle_ns, _ROLLOVER_NS)
-        time_ns = _nearest(time_of_day_ns, dated_ns or middle_ns, DAY_NS)
+    for time_ns, data in _timed(path, start_ns + duration_ns // 2):
         span = (span[0] if span else time_ns, time_ns)
         if -MARGIN_NS <= time_ns - start_ns <= duration_ns + MARGIN_NS:
             used, past = used + 1, 0
             yield Epoch(time_ns - start_ns, data)
-        elif used and 0 < time_ns - start_ns - duration_ns - MARGIN_NS < 60 * SECOND_NS:
+        elif used and 0 < time_ns - start_ns - duration_ns - MARGIN_NS < _BEYOND_NS:
             past += 1
             if past > _LOOK_AHEAD:
                 return
@@ -73,6 +88,16 @@ def _within(path: Path, start_ns: int, duration_ns: int, warn: Callable[[str], N
             f"no reading has a position: {path} runs from {shown(span[0])} to {shown(span[1])}, and the samples from "
             f"{shown(start_ns)} to {shown(start_ns + duration_ns)}. Is --start in UTC, and on the right day?"
         )
+
+
+def _timed(path: Path, middle_ns: int) -> Iterator[tuple[int, bytes]]:
+    """An epoch is on the day of the log's latest date or, without one, on the day that is nearest to the samples."""
+    dated_ns: int | None = None
+    for time_of_day_ns, day, data in _logged(path):
+        # Some receivers turn the date a moment before or after the time.
+        if day is not None and _MIDNIGHT_NS < time_of_day_ns < DAY_NS - _MIDNIGHT_NS:
+            dated_ns = _nearest(day * DAY_NS + time_of_day_ns, middle_ns, _ROLLOVER_NS)
+        yield _nearest(time_of_day_ns, dated_ns or middle_ns, DAY_NS), data
 
 
 def _logged(path: Path) -> Iterator[_Logged]:

@@ -63,7 +63,7 @@ def refined(
             else "it holds no pulses that are whole and one second apart"
         )
     pulse = train.sample - train.second * rate_hz * (1 + train.ppm * 1e-6)
-    rough_ns = stated.time_ns + round(pulse * SECOND_NS / (rate_hz * (1 + train.ppm * 1e-6)))
+    rough_ns = stated.time_ns + round((pulse - stated.sample) * SECOND_NS / (rate_hz * (1 + train.ppm * 1e-6)))
     second_ns = (rough_ns + SECOND_NS // 2) // SECOND_NS * SECOND_NS
     time_ns = second_ns + round((round(pulse) - pulse) * SECOND_NS / rate_hz)
     return StatedTime(0, stated.device, round(pulse), time_ns, math.sqrt(train.variance_terms()[0]), train.ppm)

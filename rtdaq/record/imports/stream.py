@@ -19,26 +19,28 @@ _BLOCK_LIMIT_VALUES = 2**20
 _LOG_LEAD_NS = SECOND_NS  # A reading then finds the fix that follows it already there.
 
 
+def arrival_ns(sample: int, rate_hz: float) -> int:
+    """Arrival times are made up, and count from the first sample."""
+    return round(sample * SECOND_NS / rate_hz)
+
+
 def sample_events(
     device: str, columns: Sequence[Column], channels: tuple[Channel, ...], samples: int, rate_hz: float
 ) -> Iterator[Block | Gap]:
-    """Where any channel has no number, all have a gap. Made-up arrival times count from the first sample."""
+    """Where any channel has no number, all have a gap."""
     length = max(1, min(round(_BLOCK_S * rate_hz), _BLOCK_LIMIT_VALUES // len(columns)))
     reached = 0
-
-    def host_ns(sample: int) -> int:
-        return round(sample * SECOND_NS / rate_hz)
 
     for first, *rows in zip(range(0, samples, length), *(column.blocks(length) for column in columns), strict=False):
         volts = np.stack([row[: samples - first] for row in rows])
         edges = np.flatnonzero(np.diff(np.isfinite(volts).all(axis=0), prepend=False, append=False))
         for start, end in edges.reshape(-1, 2).tolist():
             if first + start > reached:
-                yield Gap(host_ns(first + start), device, reached, first + start - reached, NOT_A_NUMBER)
+                yield Gap(arrival_ns(first + start, rate_hz), device, reached, first + start - reached, NOT_A_NUMBER)
             reached = first + end
-            yield Block(host_ns(reached), device, first + start, to_counts(volts[:, start:end], channels))
+            yield Block(arrival_ns(reached, rate_hz), device, first + start, to_counts(volts[:, start:end], channels))
     if reached < samples:
-        yield Gap(host_ns(samples), device, reached, samples - reached, NOT_A_NUMBER)
+        yield Gap(arrival_ns(samples, rate_hz), device, reached, samples - reached, NOT_A_NUMBER)
 
 
 def run_events(

@@ -1,7 +1,7 @@
-"""LabVIEW's TDMS, through npTDMS, with each channel's own scaling, rate and start time."""
+"""LabVIEW's TDMS, through npTDMS, with each channel's own scaling, rate and start times."""
 
+import functools
 import logging
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,9 +17,9 @@ from nptdms.types import Int16
 from rtdaq.arrays import Floats
 from rtdaq.errors import InputError
 from rtdaq.record.imports.columns import CHANNEL_LIMIT, Column
+from rtdaq.record.imports.tdms_segments import History, number, read_histories
 
 _VOLTS_PER_UNIT = {"": 1.0, "v": 1.0, "volt": 1.0, "volts": 1.0, "mv": 1e-3, "millivolts": 1e-3, "uv": 1e-6, "μv": 1e-6}
-_SECONDS_1904_TO_1970 = 2_082_844_800
 
 
 @contextmanager
@@ -28,13 +28,19 @@ def open_tdms(path: Path, warn: Callable[[str], None]) -> Iterator[list[Column]]
     # Given a path, npTDMS would trust any .tdms_index beside the file, however stale.
     with path.open("rb") as file, _warnings_to(warn, path):
         with _reading(path):
+            histories = read_histories(file)
             tdms = TdmsFile.open(file, raw_timestamps=True)
             channels = [channel for group in tdms.groups() for channel in group.channels()]
             if len(channels) > CHANNEL_LIMIT:
                 raise InputError(f"{path} holds {len(channels):,} channels; the limit is {CHANNEL_LIMIT:,}")
             uses = Counter(channel.name for channel in channels)
             columns = [
-                _column(path, channel, f"{channel.group_name}/" * (uses[channel.name] > 1) + channel.name)
+                _column(
+                    path,
+                    channel,
+                    histories[channel.path],
+                    f"{channel.group_name}/" * (uses[channel.name] > 1) + channel.name,
+                )
                 for channel in channels
             ]
             if tdms.file_status.incomplete_final_segment:
@@ -43,7 +49,7 @@ def open_tdms(path: Path, warn: Callable[[str], None]) -> Iterator[list[Column]]
         yield columns
 
 
-def _column(path: Path, channel: Any, name: str) -> Column:
+def _column(path: Path, channel: Any, history: History, name: str) -> Column:
     properties = channel.properties
     unit = str(properties.get("unit_string", "")).strip()
     volts_per_unit = _VOLTS_PER_UNIT.get(unit.casefold())
@@ -54,39 +60,24 @@ def _column(path: Path, channel: Any, name: str) -> Column:
                 values = np.asarray(chunk[:], np.float64)
                 yield values if volts_per_unit in (1.0, None) else values * volts_per_unit
 
-    increment_s = _number(properties.get("wf_increment"))
     return Column(
         name,
         len(channel),
         pieces,
         problem=None if channel.dtype.kind in "fiu" or not len(channel) else "does not hold numbers",
-        # 50 kS/s is stored as 1.9999999999999998e-05 s.
-        rate_hz=float(f"{1 / increment_s:.13g}") if increment_s > 1e-12 else None,
-        start_ns=_start_ns(properties),
+        rate_hz=history.rate_hz(),
+        stamps=history.stamps(len(channel)),
+        conflict=history.conflict(len(channel)),
         scaling=_linear_scaling(properties),
         top_count=2**15 - 1 if Int16 in (channel.data_type, *(channel.scaler_data_types or {}).values()) else 2**31 - 1,
         foreign_unit=None if volts_per_unit else unit,
     )
 
 
-def _number(value: Any) -> float:
-    return float(value) if isinstance(value, int | float) and math.isfinite(value) else 0.0
-
-
-def _start_ns(properties: Mapping[str, Any]) -> int | None:
-    """A waveform with relative time starts in 1904, which is no start time."""
-    stamp: Any = properties.get("wf_start_time")
-    seconds = int(getattr(stamp, "seconds", 0)) - _SECONDS_1904_TO_1970
-    if seconds <= 0:
-        return None
-    fraction_ns = (int(stamp.second_fractions) * 10**9 + 2**63) >> 64
-    return seconds * 10**9 + fraction_ns + round(_number(properties.get("wf_start_offset")) * 1e9)
-
-
 def _linear_scaling(properties: Mapping[str, Any]) -> tuple[float, float] | None:
-    last = f"NI_Scale[{int(_number(properties.get('NI_Number_Of_Scales'))) - 1}]_Linear_"
-    slope = _number(properties.get(last + "Slope"))
-    return (_number(properties.get(last + "Y_Intercept")), slope) if slope else None
+    last = f"NI_Scale[{int(number(properties.get('NI_Number_Of_Scales'))) - 1}]_Linear_"
+    slope = number(properties.get(last + "Slope"))
+    return (number(properties.get(last + "Y_Intercept")), slope) if slope else None
 
 
 @contextmanager
@@ -101,8 +92,10 @@ def _reading(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _warnings_to(warn: Callable[[str], None], path: Path) -> Iterator[None]:
+    once = functools.lru_cache(maxsize=64)(warn)  # The segments' heads are read twice.
+
     def divert(record: logging.LogRecord) -> bool:
-        warn(f"{path}: {record.getMessage():.200}")
+        once(f"{path}: {record.getMessage():.200}")
         return False
 
     log_manager.console_handler.addFilter(divert)
