@@ -14,11 +14,12 @@ from rtdaq.commands import acknowledgement, check_command
 from rtdaq.config import Config
 from rtdaq.daemon.boards import claim_boards
 from rtdaq.daemon.inbox import Inbox
-from rtdaq.daemon.restarts import Restarts, boot_id
+from rtdaq.daemon.restarts import SOURCE, Restarts, boot_id
 from rtdaq.daemon.service import Service
 from rtdaq.daemon.state_file import memory_folder
 from rtdaq.daemon.workers import Workers
 from rtdaq.drivers.beacon import BeaconFeed
+from rtdaq.drivers.clock_sync import clock_status
 from rtdaq.drivers.host_clock import HostClock
 from rtdaq.drivers.ni.device import NiDevice
 from rtdaq.drivers.ni.installed import require_local_driver
@@ -29,6 +30,7 @@ from rtdaq.events import Armed, Block, Command, Condition, Tick
 from rtdaq.messages import Message
 from rtdaq.offline import new_header
 from rtdaq.pipeline import Pipeline
+from rtdaq.plausibility import questions
 from rtdaq.publish.control import STATUS, Reply, answer_requests
 from rtdaq.publish.publisher import Publisher, publishing
 from rtdaq.publish.raw import pieces
@@ -97,6 +99,9 @@ class _Run:
 
             self._service.ready()
             self._tick()
+            if impossible := [question.text for question in questions(self._config) if question.impossible]:
+                text = f"{'. '.join(impossible)}. Correct the config, and restart rtdaq"
+                self._inbox.put(Condition(time.monotonic_ns(), SOURCE, "config", True, text, "warning"))
             helpers.start("ticks", partial(self._keep_ticking, drivers))
             helpers.start("control", partial(answer_requests, control, self._obey))
             for name, port in self._ports.items():
@@ -202,7 +207,7 @@ class _Run:
             self._tick()
 
     def _tick(self) -> None:
-        status = {"recording": self._recorder.status(), "dropped_events": self._inbox.dropped_events}
+        status = {"recording": self._recorder.status(), "dropped_events": self._inbox.dropped_events, **clock_status()}
         self._inbox.put(Tick(time.monotonic_ns(), time.time_ns(), status))
         self._service.report(self._status(), flowing=not self._silent_devices())
 

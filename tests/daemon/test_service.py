@@ -62,6 +62,25 @@ def test_the_units_pass_systemds_own_check():
     assert "rtdaq" not in done.stdout + done.stderr
 
 
+@pytest.mark.parametrize("udevadm", [None, "exit 1", "exit 0"])
+def test_the_install_enables_the_units_with_or_without_udev(tmp_path, udevadm):
+    """As root on a live system, where every command that would change that system only writes its name down."""
+    commands = dict.fromkeys(("mkdir", "ln", "install", "systemd-sysusers", "systemctl"), 'echo "${0##*/} $*"')
+    commands |= {"id": "echo 0", "dirname": 'echo "${1%/*}"'} | ({"udevadm": udevadm} if udevadm else {})
+    for name, body in commands.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "rtdaq.toml").touch()
+    script = (SYSTEMD / "install").read_text().replace("$root/etc/rtdaq", str(tmp_path))
+    environment = {"PATH": str(tmp_path), "RTDAQ": "rtdaq"}
+    done = subprocess.run(
+        ["/bin/sh", "-c", script, SYSTEMD / "install"], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "systemctl enable rtdaq rtdaq-qc" in done.stdout
+    assert ("set gps.port" in done.stderr) == (udevadm != "exit 0")
+
+
 def test_the_install_lays_out_a_working_config_and_keeps_an_edited_one(tmp_path):
     environment = {**os.environ, "DESTDIR": str(tmp_path), "RTDAQ": str(Path(sys.executable).parent / "rtdaq")}
     config = tmp_path / "etc/rtdaq/rtdaq.toml"
