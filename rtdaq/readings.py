@@ -13,7 +13,8 @@ Columns = dict[str, float | None]
 
 # The flags of a reading whose ground must be driven again.
 UNSOUND = frozenset(
-    {"clipped", "dead_channel", "no_background", "unsteady_current", "phase_slip", "out_of_range", "weak_signal"}
+    {"clipped", "dead_channel", "unsteady_current", "phase_slip", "out_of_range", "weak_signal"}
+    | {"no_background", "bad_background"}
 )
 
 _TENSOR = {"xx": (0, 0), "xy": (0, 1), "xz": (0, 2), "yy": (1, 1), "yz": (1, 2), "zz": (2, 2)}

@@ -1,6 +1,7 @@
 """What an instrument reads with no target near."""
 
 from collections import deque
+from collections.abc import Sequence
 
 from rtdaq.arrays import Floats
 
@@ -19,10 +20,17 @@ class Background:
         self.value: Floats | None = None
         self.taking = readings > 0
         self._readings = readings
-        self._drift_share = drift_share
+        self.drift_share = drift_share
         self._taken = 0
         self._sum: Floats | float = 0.0
         self._quiet: deque[Floats] = deque(maxlen=2 * GUARD_READINGS + 1)
+
+    @classmethod
+    def of(cls, readings: Sequence[Floats], drift_share: float) -> "Background":
+        background = cls(len(readings), drift_share)
+        for reading in readings:
+            background.take(reading)
+        return background
 
     def retake(self) -> None:
         self.taking = self._readings > 0
@@ -38,11 +46,11 @@ class Background:
 
     def follow(self, reading: Floats) -> None:
         """Offer a reading that shows no target. It counts once enough such readings lie on both sides of it."""
-        if self.value is None or not self._drift_share:
+        if self.value is None or not self.drift_share:
             return
         self._quiet.append(reading.copy())
         if len(self._quiet) == self._quiet.maxlen:
-            self.value = self.value + self._drift_share * (self._quiet[GUARD_READINGS] - self.value)
+            self.value = self.value + self.drift_share * (self._quiet[GUARD_READINGS] - self.value)
 
     def hold(self) -> None:
         """A reading showed a target, was bad, or is missing."""

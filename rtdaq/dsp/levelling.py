@@ -32,6 +32,8 @@ class Leveller:
     def __init__(self) -> None:
         self.settled = False  # Whether the cart has moved, so that the offsets could be learnt.
         self.largest_nt = 0.0  # The largest correction, in the latest stretch's field.
+        # How far the level may be off in that field, rms: if the heads are as good as they seem, and whatever they are.
+        self.error_nt = self.worst_error_nt = math.inf
         self._origin = np.zeros(3)
         self._information = np.zeros((4, 4))
         self._evidence = np.zeros((4, 12))
@@ -61,9 +63,9 @@ class Leveller:
         information, evidence = np.zeros((4, 4)), np.zeros((4, 12))
         weight = 1 / (roughness + _FLOOR_NT**2)
         information[1:, 1:], evidence[1:] = weight * spread, weight * together
+        terms = np.array([1.0, *(mean_field - self._origin) / _EARTH_NT])
         if travel_m >= SHORTEST_STRETCH_M:
             self.settled = True
-            terms = np.array([1.0, *(mean_field - self._origin) / _EARTH_NT])
             weight = 1 / (roughness * (_SOURCE_RANGE_M / min(travel_m, 1.0)) ** 2 + doubt_nt**2 + _FLOOR_NT**2)
             information += weight * terms[:, None] * terms
             evidence += weight * terms[:, None] * mean_reading
@@ -76,7 +78,9 @@ class Leveller:
         precision = self._information + _PRIOR_PRECISION
         levels = np.linalg.solve(precision, self._evidence)
         fit = np.einsum("kis,is->k", levels, self._evidence)
-        self._level = levels[np.argmax(fit - 9 * np.linalg.slogdet(precision)[1] - 2 * _PRIOR_COST)]
+        best = np.argmax(fit - 9 * np.linalg.slogdet(precision)[1] - 2 * _PRIOR_COST)
+        self._level = levels[best]
+        self.error_nt, self.worst_error_nt = np.sqrt(np.linalg.solve(precision[[best, -1]], terms) @ terms).tolist()
         self.largest_nt = float(np.abs(self.level(mean_field[None])).max())
 
     @staticmethod

@@ -37,6 +37,7 @@ class Reading:
     clipped: tuple[str, ...]
     dead: tuple[str, ...]
     flags: tuple[str, ...]
+    clipping: tuple[str, ...] = ()  # Those of `clipped` that did so in this burst.
 
 
 class Axis:
@@ -117,6 +118,7 @@ class Axis:
             clipped=clipped,
             dead=dead,
             flags=flags,
+            clipping=self._named(clipping) if clipped else (),
         )
         return self.latest
 

@@ -92,7 +92,11 @@ class Chain:
         else:
             halves = whole = self._halves(corner_sample).average(stacked.volts)
             volts = whole if background is None else np.subtract(whole, background, out=self._difference)
-        return Waveforms(halves, whole, volts, self._picker.weigh(volts))
+        return Waveforms(halves, whole, volts, self.values(volts))
+
+    def values(self, volts: Floats) -> Floats:
+        """Three rows: picks, sums and gated."""
+        return self._picker.weigh(volts)
 
     def clipped(self, stacked: Stacked) -> Mask:
         lowest, highest = stacked.extremes.T

@@ -1,8 +1,7 @@
 """From placed bursts to `target` messages."""
 
 import math
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,9 +12,10 @@ from rtdaq.instruments.alltem.axis import Reading
 from rtdaq.instruments.alltem.channels import AXES, COMBINATIONS
 from rtdaq.instruments.alltem.gating import Gating
 from rtdaq.instruments.alltem.geometry import cube
-from rtdaq.instruments.alltem.zero import Zero
+from rtdaq.instruments.background_check import BackgroundCheck, Sounding
 from rtdaq.instruments.motion import Motion
-from rtdaq.messages import Result, notice
+from rtdaq.instruments.zero import Zero
+from rtdaq.messages import Result
 from rtdaq.timing.poses import Poses
 from rtdaq.tracking.induction_survey import InductionSurvey
 from rtdaq.tracking.items import Trigger
@@ -30,19 +30,23 @@ _LEAST_NOISE_SHARE = 0.04  # Of the threshold. Data with no noise at all still h
 _TRIGGER_SHARE = 0.4
 _NOISE_MARGIN = 3.2
 _BREAK_S = 1.0
-_CRUMB_M = 1.0
-_MOST_CRUMBS = 64
+_MONOSTATIC = list(COMBINATIONS["Z"]).index("ZZM")
 
 
 class DigList:
-    def __init__(self, profile: "AlltemProfile", rate_hz: float) -> None:
-        self._name, self._rate_hz = profile.name, rate_hz
+    def __init__(self, profile: "AlltemProfile", rate_hz: float, mend: Callable[[list[list[Reading]]], None]) -> None:
+        self._rate_hz = rate_hz
         self._current_a = profile.transmitter.current_a
         self._least_noise_v = _LEAST_NOISE_SHARE * profile.targets.threshold_v
         self._gating, coils = Gating(profile, rate_hz), cube(profile, rate_hz)
         self._weighers = {axis: Weigher(self._gating.weights, len(COMBINATIONS[axis])) for axis in AXES}
         self._shape = len(self._gating.weights), coils.channels
-        self._zero = Zero((len(AXES), *self._shape))
+        self._zero = Zero((len(AXES), *self._shape), len(self._gating.soil))
+        self.background = BackgroundCheck(
+            profile.name, self._zero, self._gating.soil, mend, ("mV", 1e3), subtracts=bool(profile.background.bursts)
+        )
+        # An item is nearest to the lower loop, which is wound in reverse.
+        self._metal_sign = -math.copysign(1, profile.coils.transmitter_turns["Z"] * profile.coils.receiver_turns["M"])
         self._survey = InductionSurvey(
             profile.name,
             coils,
@@ -53,10 +57,8 @@ class DigList:
             has_static=True,
             zero_of=self._zero.of_era,
         )
-        self._survey.store.unsure_eras.add(self._zero.era)
-        self._taking = [True] * len(AXES)
+        self._survey.store.unsure_eras = self._zero.unsure_eras
         self._motion = Motion(profile.schedule().burst_samples / rate_hz, len(AXES) + 1)
-        self._crumbs: deque[Floats] = deque(maxlen=_MOST_CRUMBS)  # Along the track of an era.
         self._time_s = math.inf
 
     def __len__(self) -> int:
@@ -74,9 +76,14 @@ class DigList:
         if "unsteady_current" in reading.flags:
             return
         values = self._columns(reading, reading.whole)
-        self._follow_background(drive, reading, values)
-        values[:, [reading.combinations.index(name) for name in (*reading.clipped, *reading.dead)]] = np.nan
+        background = self._columns(reading, reading.whole - reading.volts)
+        values[:, [reading.combinations.index(name) for name in (*reading.clipping, *reading.dead)]] = np.nan
         position, rotation = poses.position[0], poses.rotation[0]
+        metal = (self._metal(values), self._metal(background)) if reading.axis == "Z" else None
+        taking = "taking_background" in reading.flags
+        sounding = Sounding(reading, sample, time_s, position, drive, values, background, taking, metal)
+        yield from self.background.add(sounding, self.threshold_v)
+        self._survey.look_again(self._zero.changed_places())
         sweep, heading_error_rad = self._motion.follow(time_s, position, rotation)
         noise_v = sorted(reading.noise.tolist())[len(reading.noise) // 2] * self._gating.noise_share
         zero = self._zero
@@ -93,12 +100,10 @@ class DigList:
             zero.era,
             bool(reading.clipped),
         )
-        if "no_background" not in reading.flags:
-            yield from self._level(drive, values, position, sample)
         yield from self._survey.add(shot, None if "no_background" in reading.flags else levelled[0])
 
     def interrupt(self) -> Iterator[Result]:
-        self._zero.interrupt()
+        self.background.interrupt()
         self._motion.interrupt()
         return self._survey.interrupt()
 
@@ -112,32 +117,6 @@ class DigList:
         values[:, : len(volts)] = scale * self._weighers[reading.axis].weigh(volts)
         return values
 
-    def _follow_background(self, drive: int, reading: Reading, values: Floats) -> None:
-        """An axis's first reading after its background was taken has that background subtracted."""
-        taking = "taking_background" in reading.flags
-        if taking and not any(self._taking):
-            self._zero.begin_era()
-            self._survey.store.unsure_eras.add(self._zero.era)
-            self._crumbs.clear()
-        if self._taking[drive] and not taking:
-            self._zero.adopt(drive, np.nan_to_num(values - self._columns(reading, reading.volts)))
-        self._taking[drive] = taking
-
-    def _level(self, drive: int, values: Floats, position: Floats, sample: int) -> Iterator[Result]:
-        place, era, threshold_v = position[:2].tolist(), self._zero.era, self.threshold_v
-        if any(self._taking) or not math.isfinite(sum(place)):
-            return
-        if era and not (self._crumbs and math.dist(place, self._crumbs[-1][:2].tolist()) < _CRUMB_M):
-            self._crumbs.append(position)
-        error_v = self._zero.follow(drive, values, place, 0.7 * threshold_v)
-        if error_v is None or not era:
-            return
-        self._survey.store.unsure_eras.discard(era)
-        if error_v > threshold_v:
-            self._survey.look_again(list(self._crumbs))
-        if error_v > 4 * threshold_v:
-            text = (
-                f"{self._name}: empty ground reads {error_v * 1e3:.3g} mV, so the background was taken near metal. "
-                "Targets allow for it; maps do not until it is taken again"
-            )
-            yield notice("background", text, level="warning", device=self._name, sample=sample, state="biased")
+    def _metal(self, values: Floats) -> float:
+        """Not below zero, where coils that are wired in reverse would put every item."""
+        return float(np.maximum(self._metal_sign * values[0, _MONOSTATIC], 0.0))

@@ -1,6 +1,7 @@
 """From a waveform to the columns that targets are fitted to."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import numpy as np
 from rtdaq.dsp.gates import gate
 from rtdaq.instruments.alltem.chain import filter_gains
 from rtdaq.instruments.alltem.schedule import plan_picks
+from rtdaq.instruments.background_check import soil_decay
 from rtdaq.tracking.gates import Gates
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ GATES = 6
 class Gating:
     """The rows of `weights` give `gated`, then the late gate less each decay gate, and then the late gate itself.
 
-    Soil and leakage are square waves, so only that last row holds any of them.
+    Leakage and the soil's susceptibility give square waves, so only that last row holds any of them.
     """
 
     def __init__(self, profile: "AlltemProfile", rate_hz: float) -> None:
@@ -32,6 +34,7 @@ class Gating:
         self.weights = np.vstack([late - np.array(early), late])
         middles_s = np.sqrt(edges_s[:-1] * edges_s[1:])
         self.gates = Gates(middles_s, np.arange(samples) / rate_hz, -self.weights[1:-1], period / 2 / rate_hz)
+        self.soil = soil_decay(replace(self.gates, weights=self.weights[:-1]))
         # For white noise: what the gates leave of it, over what the filter leaves in a difference of two picks.
         passed = np.square(np.abs(filter_gains(profile.filters, period, rate_hz))).mean()
         self.noise_share = math.sqrt(np.square(self.weights[0]).sum() / (2 * passed))

@@ -13,7 +13,9 @@ from rtdaq.instruments.alltem.axis import Axis, Reading
 from rtdaq.instruments.alltem.chain import CURRENT_ROW, Chain
 from rtdaq.instruments.alltem.channels import AXES, COMBINATIONS, RECEIVERS, SIGNALS
 from rtdaq.instruments.alltem.dig_list import DigList
+from rtdaq.instruments.alltem.mending import Mending
 from rtdaq.instruments.alltem.schedule import MAINS_LEAK_LIMIT
+from rtdaq.instruments.background_check import background_health
 from rtdaq.instruments.stage import Readings
 from rtdaq.instruments.watch import Alarms, Switches
 from rtdaq.messages import Result, notice
@@ -41,6 +43,8 @@ class AlltemStage:
         self._switches = Switches()
         self._alarms = Alarms(profile.name)
         self._dig_list: DigList | None = None
+        self._mending: Mending | None = None
+        self._published: dict[str, Reading] = {}  # The last of each axis, against the background that is in use.
         self._last_middle: float | None = None
 
     def measure(self, event: Event) -> list[Result | Readings[Reading | None]]:
@@ -62,11 +66,15 @@ class AlltemStage:
 
     def interpret(self, readings: Readings[Reading | None], poses: Poses) -> Iterator[Result]:
         reading = readings.values
+        assert self._dig_list is not None
+        assert self._mending is not None
         if reading is None:
-            yield from self._dig_list.interrupt() if self._dig_list is not None else ()
+            yield from self._dig_list.interrupt()
             return
+        reading = self._published[reading.axis] = self._mending.read(reading)
         shared = {"axis": reading.axis, **poses.place(0), "clipped": list(reading.clipped), "dead": list(reading.dead)}
-        envelope = self._profile.name, round(readings.samples[0]), poses.time_ns[0], (*poses.flags[0], *reading.flags)
+        flags = (*poses.flags[0], *reading.flags, *self._dig_list.background.flags)
+        envelope = self._profile.name, round(readings.samples[0]), poses.time_ns[0], flags
         values = {"picks": reading.picks, "sums": reading.sums, "gated": reading.gated, "noise": reading.noise}
         maps = {key: dict(zip(reading.combinations, row.tolist(), strict=True)) for key, row in values.items()}
         yield Result("em.picks", {**shared, **maps, "current": reading.current_a}, *envelope)
@@ -76,20 +84,20 @@ class AlltemStage:
             "interval_s": reading.interval_s,
         }
         yield Result("em.waveform", shared | waveform, *envelope)
-        if self._dig_list is not None:
-            yield from self._dig_list.add(reading, envelope[1], poses)
+        yield from self._dig_list.add(reading, envelope[1], poses)
 
     def finish(self) -> list[Result]:
         return [] if self._dig_list is None else list(self._dig_list.finish())
 
     def health(self) -> dict[str, Any]:
-        latest = [axis.latest for axis in self._axes if axis.latest]
+        latest = [self._published.get(axis.name, axis.latest) for axis in self._axes if axis.latest]
         taking = any(axis.background.taking for axis in self._axes)
+        check = None if self._dig_list is None else self._dig_list.background
         return {
             "current_a": {axis.name: axis.current_a for axis in self._axes},
             "corner_s": {axis.name: self._corner_s(axis) for axis in self._axes},
             "lock": "slipping" if self._slipping() else "locked" if len(latest) == len(AXES) else "none",
-            "background": "taking" if taking else "taken" if self._profile.background.bursts else "off",
+            **background_health(check, taking=taking, subtracts=bool(self._profile.background.bursts)),
             "clipped": [name for reading in latest for name in reading.clipped],
             "dead": self._dead(),
             "targets": 0 if self._dig_list is None else len(self._dig_list),
@@ -117,7 +125,9 @@ class AlltemStage:
             channels[CURRENT_ROW].delay_s,
         )
         if self._dig_list is None:
-            self._dig_list = DigList(self._profile, armed.rate_hz)
+            drift = self._axes[0].background.drift_share, self._profile.background.drift_limit_v
+            self._mending = Mending(chain, *drift)
+            self._dig_list = DigList(self._profile, armed.rate_hz, self._mending.mend)
         self._interrupt()
         for axis in self._axes:
             axis.lock.release()
@@ -177,7 +187,7 @@ class AlltemStage:
         }
         dead = self._dead()
         if dead or all(other.latest for other in self._axes):
-            text = f"The input of {', '.join(dead)} is stuck at one value."
+            text = f"The input of {', '.join(dead)} is stuck at one value: check its cable and its preamplifier."
             troubles["dead_channel"] = (bool(dead), text, "Every receiver is alive again.")
         return self._alarms.update(troubles, sample)
 

@@ -1,15 +1,18 @@
 """From placed readings to `target` messages."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from rtdaq.arrays import Mask
+from rtdaq.instruments.background_check import BackgroundCheck, Sounding, soil_decay
 from rtdaq.instruments.emtg.array import Array
-from rtdaq.instruments.emtg.front_end import Reading
+from rtdaq.instruments.emtg.front_end import Reading, Whole
 from rtdaq.instruments.emtg.layout import RECEIVERS
 from rtdaq.instruments.emtg.profile import EmtgProfile
 from rtdaq.instruments.motion import Motion
+from rtdaq.instruments.zero import Zero
 from rtdaq.messages import Result
 from rtdaq.timing.poses import Poses
 from rtdaq.tracking.induction import MU0, Coils, Drive, Loop
@@ -21,6 +24,8 @@ from rtdaq.tracking.window import Shot
 _FIELD_RANGE_M = 1.0  # The centre's field is taken over this range, which makes it about as noisy as a gradient.
 _MAGNITUDE_RATIO = 1.25  # A dipole's tensor magnitude over its largest element, roughly.
 _LEAST_NOISE_SHARE = 0.02  # Of the threshold. Data with no noise at all still has errors of zero and of model.
+_EVEN_SHARE = 0.5  # Of the threshold, in each difference: what a source right below gives when its magnitude is there.
+_LEVEL_NOISES = 8  # Two readings of empty ground differ by well under this many times the noise of one.
 _OPEN_SHARE = 0.125  # So that twice the uncertainty is at most a quarter of the largest value.
 
 
@@ -29,7 +34,7 @@ class DigList:
     the field at the centre while that noise is low.
     """
 
-    def __init__(self, profile: EmtgProfile, array: Array) -> None:
+    def __init__(self, profile: EmtgProfile, array: Array, mend: Callable[[list[list[Whole]]], None]) -> None:
         self._current_a, self._rate_hz = profile.transmitter.current_a, profile.daq.rate_hz
         coils, schedule = profile.coils, profile.schedule()
         spans_s = schedule.target_spans_s(profile.gating, self._rate_hz)
@@ -57,32 +62,63 @@ class DigList:
         self._least_noise_v = _LEAST_NOISE_SHARE * threshold_v
         gates = profile.gates(self._rate_hz)
         library = Library(profile.targets.entries(), gates)
-        self._survey = InductionSurvey(
-            profile.name, Coils([Drive([loop], receivers)]), gates, library, profile.height_m, Trigger(threshold_v)
+        soil = soil_decay(profile.gates(self._rate_hz, first=0))
+        self._zero = Zero((1, len(soil), len(receivers)), len(soil))
+        unit = "nT/m", profile.targets.threshold_nt_per_m / threshold_v
+        self.background = BackgroundCheck(
+            profile.name, self._zero, soil, mend, unit, subtracts=bool(profile.background.readings)
         )
+        self._survey = InductionSurvey(
+            profile.name,
+            Coils([Drive([loop], receivers)]),
+            gates,
+            library,
+            profile.height_m,
+            Trigger(threshold_v),
+            zero_of=self._zero.of_era,
+        )
+        self._survey.store.unsure_eras = self._zero.unsure_eras
         self._motion = Motion(schedule.smear_samples / self._rate_hz, 5)
 
     def __len__(self) -> int:
         return len(self._survey)
 
-    def add(self, reading: Reading, sample: int, poses: Poses) -> Iterator[Result]:
-        scale = self._current_a / reading.current_a
-        values = (scale * self._scales * reading.columns_v.T) @ self._mixing.T
-        values[:, np.abs(self._mixing) @ reading.dead > 0] = np.nan
+    def add(self, reading: Reading, sample: int, poses: Poses, *, opposed: bool) -> Iterator[Result]:
+        """`opposed` says that the reading fits a dipole which no item could have."""
+        scale, whole = self._current_a / reading.current_a, reading.whole
+        values, background = (
+            (scale * self._scales * volts.T) @ self._mixing.T
+            for volts in (whole.columns_v, whole.columns_v - reading.columns_v)
+        )
+        values[:, self._spoiled(reading.dead)] = np.nan
+        metal = float(values[0, -1]), float(background[0, -1])  # The upward field at the transmitter's centre.
         noise_v = max(math.sqrt(2) * reading.own_noise_nt * self._noise_v_per_nt * scale, self._least_noise_v)
         if self._field_share * reading.common_noise_nt * self._noise_v_per_nt * scale > 2 * noise_v:
             values[:, -3:] = np.nan
-        levelled = values[0].copy()  # A clipped value cannot be fitted, but it does show an anomaly.
-        clipped = np.abs(self._mixing) @ (reading.clipped_until_s > self._wide_start_s) > 0
+        picked = values[0].copy()  # A clipped value cannot be fitted, but it does show an anomaly.
+        clipped = self._spoiled(whole.faults.clipped_until_s * ~reading.dead > self._wide_start_s)
         values[:, clipped] = np.nan
         time_s, position, rotation = sample / self._rate_hz, poses.position[0], poses.rotation[0]
+        sounding = Sounding(whole, sample, time_s, position, 0, values, background, whole.taking, metal, opposed)
+        yield from self.background.add(sounding, max(_EVEN_SHARE * self._survey.threshold, _LEVEL_NOISES * noise_v))
+        if "no_background" in reading.flags:
+            return
+        self._survey.look_again(self._zero.changed_places())
         sweep, heading_error_rad = self._motion.follow(time_s, position, rotation)
         pose = np.concatenate([position[:2], [0.0], rotation.ravel(), sweep])
-        uncertainty_m = float(poses.uncertainty_m[0])
-        shot = Shot(sample, time_s, 0, pose, uncertainty_m, heading_error_rad, values, noise_v, 0, bool(clipped.any()))
-        return _qualified(self._survey.add(shot, levelled))
+        zero, era, uncertainty_m = self._zero.value[0], self._zero.era, float(poses.uncertainty_m[0])
+        values = values if era else values - zero
+        shot = Shot(
+            sample, time_s, 0, pose, uncertainty_m, heading_error_rad, values, noise_v, era, bool(clipped.any())
+        )
+        yield from _qualified(self._survey.add(shot, picked - zero[0]))
+
+    def _spoiled(self, receivers: Mask) -> Mask:
+        """The channels that these receivers are a part of."""
+        return np.asarray(np.abs(self._mixing) @ receivers > 0)
 
     def interrupt(self) -> Iterator[Result]:
+        self.background.interrupt()
         self._motion.interrupt()
         return _qualified(self._survey.interrupt())
 

@@ -15,7 +15,7 @@ from rtdaq.errors import InputError
 from rtdaq.events import Armed, Block
 from rtdaq.instruments.emtg.ambient import split_noise
 from rtdaq.instruments.emtg.array import Array, Tensor
-from rtdaq.instruments.emtg.chain import CURRENT_ROW, Chain, Gated
+from rtdaq.instruments.emtg.chain import CURRENT_ROW, Chain
 from rtdaq.instruments.emtg.layout import RECEIVERS, SIGNALS
 from rtdaq.instruments.emtg.profile import EmtgProfile
 from rtdaq.instruments.watch import Switches
@@ -25,10 +25,45 @@ _LATE_SHARE = 0.1
 _NOISE_MARGIN = 4  # The threshold must be this many times the magnitude that noise gives.
 
 
+class Faults(NamedTuple):
+    clipped_until_s: Floats
+    dead: Mask
+
+    def joined(self, other: "Faults") -> "Faults":
+        return Faults(np.maximum(self.clipped_until_s, other.clipped_until_s), self.dead | other.dead)
+
+
+NO_FAULTS = Faults(np.zeros(len(RECEIVERS)), np.zeros(len(RECEIVERS), np.bool_))
+
+
+@dataclass(frozen=True, slots=True)
+class Whole:
+    """One stack with the background still in."""
+
+    volts: Floats  # As `Gated.volts`.
+    scatter_v: Floats
+    faults: Faults
+    spans_s: Floats  # `Schedule.target_spans_s`.
+    times_s: Floats
+    current_a: float
+    fall_s: float
+    taking: bool
+    slipping: bool
+
+    @property
+    def per_ampere(self) -> Floats:
+        return self.volts / self.current_a
+
+    @property
+    def columns_v(self) -> Floats:
+        return self.volts[:, 1 : 1 + len(self.spans_s)]
+
+
 @dataclass(frozen=True, slots=True)
 class Reading:
     """One stack. Arrays have a row, or a value, for each receiver."""
 
+    whole: Whole
     volts: Floats  # The mean in the main gate.
     columns_v: Floats  # The means in the gates of `Schedule.target_spans_s`.
     decay_v: Floats
@@ -55,14 +90,6 @@ class Stack:
     trouble: str | None = None  # Why there is no reading: `off`, `no_current` or `unsteady_current`.
 
 
-class _Faults(NamedTuple):
-    clipped_until_s: Floats
-    dead: Mask
-
-
-_NO_FAULTS = _Faults(np.zeros(len(RECEIVERS)), np.zeros(len(RECEIVERS), np.bool_))
-
-
 class FrontEnd:
     def __init__(self, profile: EmtgProfile, array: Array) -> None:
         self._profile, self._array = profile, array
@@ -77,7 +104,7 @@ class FrontEnd:
         self.rate_hz = profile.daq.rate_hz
         self.current_a: float | None = None
         self._chain: Chain | None = None
-        self._while_taking = self._in_background = _NO_FAULTS
+        self._while_taking = self._in_background = NO_FAULTS
 
     def arm(self, armed: Armed) -> None:
         self._chain, name = None, self._profile.name
@@ -105,7 +132,7 @@ class FrontEnd:
 
     def retake_background(self) -> None:
         self.background.retake()
-        self._while_taking = _NO_FAULTS
+        self._while_taking = NO_FAULTS
 
     def feed(self, block: Block) -> Iterator[Stack]:
         cutter = None
@@ -150,49 +177,61 @@ class FrontEnd:
         zero_sample = (locked - start) % schedule.frame_samples
         self.current_a = abs(turn_off.level) / transmitter.monitor_v_per_a
         gated = chain.gates(burst.counts, stacked, zero_sample)
-        reading = self._reading(gated, chain, self.current_a, turn_off.fall_samples)
-        self._update_background(gated, reading)
+        whole = Whole(
+            gated.volts,
+            gated.scatter_v,
+            Faults(gated.clipped_until_s, gated.dead),
+            chain.target_spans_s,
+            chain.times_s,
+            self.current_a,
+            turn_off.fall_samples / self.rate_hz,
+            self.background.taking,
+            self.lock.slipping,
+        )
+        reading = self.subtract(whole, gated.hum_v, self.background.value, self._in_background)
+        self._update_background(reading)
         return Stack(middle + zero_sample, reading)
 
-    def _reading(self, gated: Gated, chain: Chain, current_a: float, fall_samples: float) -> Reading:
-        profile, background, dead = self._profile, self.background, gated.dead
-        volts = gated.volts if background.value is None else gated.volts - current_a * background.value
-        main_v, columns_v, decay_v = np.split(volts, [1, 1 + len(chain.target_spans_s)], axis=1)
+    def subtract(self, whole: Whole, hum_v: Floats, background: Floats | None, in_background: Faults) -> Reading:
+        """Against this background, which is for one ampere. It depends on no state."""
+        profile, dead = self._profile, whole.faults.dead
+        volts = whole.volts if background is None else whole.volts - whole.current_a * background
+        main_v, columns_v, decay_v = np.split(volts, [1, 1 + len(whole.spans_s)], axis=1)
         (start_s, end_s), nt_per_v = profile.gating.main_s, profile.nt_per_v()
-        clipped_until_s = np.maximum(gated.clipped_until_s, self._in_background.clipped_until_s) * ~dead
+        clipped_until_s = whole.faults.joined(in_background).clipped_until_s * ~dead
         clipped = clipped_until_s > start_s
         fields_nt = locating_nt = -nt_per_v * main_v[:, 0]
-        wide_start_s, wide_end_s = chain.target_spans_s[0]
+        wide_start_s, wide_end_s = whole.spans_s[0]
         if not (clipped_until_s[~clipped] > wide_start_s).any():
             locating_nt = -nt_per_v * math.sqrt((wide_end_s - wide_start_s) / (end_s - start_s)) * columns_v[:, 0]
-        late_v = decay_v[:, chain.times_s >= (1 - _LATE_SHARE) * chain.times_s[-1]].mean(axis=1)
-        own_v, common_v = split_noise(gated.scatter_v, late_v, ~(dead | clipped))
+        late_v = decay_v[:, whole.times_s >= (1 - _LATE_SHARE) * whole.times_s[-1]].mean(axis=1)
+        own_v, common_v = split_noise(whole.scatter_v, late_v, ~(dead | clipped))
         # Five differences, each of two receivers, make up the magnitude.
         magnitude_noise = math.sqrt(10) * own_v * nt_per_v / profile.coils.baseline_m
-        fall_s = fall_samples / self.rate_hz
         conditions = {
-            "no_background": background.taking and background.value is None,
-            "taking_background": background.taking,
-            "partial_background": (self._in_background.dead & ~dead).any(),
-            "phase_slip": self.lock.slipping,
-            "slow_turn_off": fall_s > 1.5 * profile.gating.first_s,
+            "no_background": whole.taking and background is None,
+            "taking_background": whole.taking,
+            "partial_background": (in_background.dead & ~dead).any(),
+            "phase_slip": whole.slipping,
+            "slow_turn_off": whole.fall_s > 1.5 * profile.gating.first_s,
             "clipped": clipped.any(),
             "early_clipping": clipped_until_s.any() and not clipped.any(),
             "dead_channel": dead.any(),
             "noisy": _NOISE_MARGIN * magnitude_noise > profile.targets.threshold_nt_per_m,
         }
         return Reading(
+            whole=whole,
             volts=main_v[:, 0],
             columns_v=columns_v,
             decay_v=decay_v,
-            times_s=chain.times_s,
+            times_s=whole.times_s,
             fields_nt=fields_nt,
             locating_nt=locating_nt,
             tensor=self._array.tensor(fields_nt, dead),
-            current_a=current_a,
-            fall_s=fall_s,
-            hum_v=gated.hum_v,
-            noise_v=np.sqrt(np.square(gated.scatter_v).mean(axis=1)),
+            current_a=whole.current_a,
+            fall_s=whole.fall_s,
+            hum_v=hum_v,
+            noise_v=np.sqrt(np.square(whole.scatter_v).mean(axis=1)),
             own_noise_nt=own_v * nt_per_v,
             common_noise_nt=common_v * nt_per_v,
             clipped=clipped,
@@ -201,16 +240,18 @@ class FrontEnd:
             flags=tuple(flag for flag, holds in conditions.items() if holds),
         )
 
-    def _update_background(self, gated: Gated, reading: Reading) -> None:
-        per_ampere = gated.volts / reading.current_a
+    def follow_drift(self, background: Background, reading: Reading) -> None:
         limit = self._profile.targets.threshold_nt_per_m / 2
-        if self.background.taking:
-            self.background.take(per_ampere)
-            until_s, dead = self._while_taking
-            self._while_taking = _Faults(np.maximum(until_s, gated.clipped_until_s), dead | gated.dead)
-            if not self.background.taking:
-                self._in_background = self._while_taking
-        elif reading.flags or reading.tensor is None or reading.tensor.magnitude > limit:
-            self.background.hold()
+        if reading.flags or reading.tensor is None or reading.tensor.magnitude > limit:
+            background.hold()
         else:
-            self.background.follow(per_ampere)
+            background.follow(reading.whole.per_ampere)
+
+    def _update_background(self, reading: Reading) -> None:
+        if not self.background.taking:
+            self.follow_drift(self.background, reading)
+            return
+        self.background.take(reading.whole.per_ampere)
+        self._while_taking = self._while_taking.joined(reading.whole.faults)
+        if not self.background.taking:
+            self._in_background = self._while_taking

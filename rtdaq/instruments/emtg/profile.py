@@ -79,10 +79,13 @@ class EmtgProfile(BoardProfile, frozen=True):
         start_s, end_s = self.gating.main_s
         return 1e9 * (end_s - start_s) / self.coils.area_m2
 
-    def gates(self, rate_hz: float) -> Gates:
-        """The gates of a target's `polarizability`. Each gives the moment that is lost from its start to its end."""
+    def gates(self, rate_hz: float, first: int = 1) -> Gates:
+        """The gates of a target's `polarizability`. Each gives the moment that is lost from its start to its end.
+
+        With `first` 0, the wide gate in which targets are picked comes before them.
+        """
         schedule = self.schedule()
-        spans_s = schedule.target_spans_s(self.gating, rate_hz)[1:]
+        spans_s = schedule.target_spans_s(self.gating, rate_hz)[first:]
         weights = np.repeat(np.eye(len(spans_s)), 2, axis=1) * np.tile([1, -1], len(spans_s))
         frame_s = schedule.frame_samples / rate_hz
         on_s = (frame_s - self.pulses.rise_s - self.pulses.fall_s) / 2

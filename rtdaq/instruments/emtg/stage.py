@@ -7,11 +7,13 @@ import numpy as np
 
 from rtdaq.arrays import Mask
 from rtdaq.events import Armed, Block, Command, Event, Gap, Transmitter
+from rtdaq.instruments.background_check import background_health
 from rtdaq.instruments.emtg.ambient import balance
 from rtdaq.instruments.emtg.array import Array
 from rtdaq.instruments.emtg.dig_list import DigList
 from rtdaq.instruments.emtg.front_end import FrontEnd, Reading, Stack
 from rtdaq.instruments.emtg.layout import RECEIVERS
+from rtdaq.instruments.emtg.mending import Mending
 from rtdaq.instruments.emtg.profile import EmtgProfile
 from rtdaq.instruments.emtg.schedule import MAINS_LEAK_LIMIT
 from rtdaq.instruments.emtg.track import Tracker
@@ -22,7 +24,6 @@ from rtdaq.messages import Result, notice
 from rtdaq.timing.poses import Poses
 
 _UNSTEADY_STACKS = 3  # Any change of the current spoils one or two.
-_OPPOSED_READINGS = 10
 
 
 _Placed = Readings[Reading | None]  # None marks where the readings break off.
@@ -34,13 +35,14 @@ class EmtgStage:
         array = Array(profile.coils)
         self._front_end = FrontEnd(profile, array)
         self._tracker = Tracker(array, profile.height_m)
-        self._dig_list = DigList(profile, array)
+        self._mending = Mending(self._front_end)
+        self._dig_list = DigList(profile, array, self._mending.mend)
         self._alarms = Alarms(self._name)
         self._latest: Reading | None = None
         self._latest_sample = 0.0
+        self._clipped = np.zeros(len(RECEIVERS), np.bool_)  # In the last reading that was published, or its background.
         self._taking = self._front_end.background.taking
         self._unsteady_stacks = 0
-        self._opposed_readings = 0
 
     def measure(self, event: Event) -> list[Result | _Placed]:
         match event:
@@ -63,31 +65,37 @@ class EmtgStage:
         if reading is None:
             yield from self._dig_list.interrupt()
             return
-        envelope = self._name, sample, poses.time_ns[0], (*poses.flags[0], *reading.flags)
+        reading = self._mending.read(reading)
+        flags = (*poses.flags[0], *reading.flags, *self._dig_list.background.flags)
+        envelope = self._name, sample, poses.time_ns[0], flags
         yield Result("em.tensor", _tensor_fields(reading) | poses.place(0), *envelope)
-        if "no_background" in reading.flags:
-            return
-        fit = None
-        if reading.tensor and reading.tensor.magnitude >= self._profile.targets.threshold_nt_per_m:
+        fit, threshold = None, self._profile.targets.threshold_nt_per_m
+        if "no_background" not in flags and reading.tensor and reading.tensor.magnitude >= threshold:
             fit = self._tracker.solve(reading)
         opposed = fit is not None and not self._tracker.is_induced(fit)
         if fit and not opposed:
             yield Result("track", track_fields(fit, self._profile.height_m, poses, 0), *envelope)
-        yield from self._watch_background(reading, opposed, sample)
-        yield from self._dig_list.add(reading, sample, poses)
+        self._clipped = reading.clipped
+        trouble = (
+            "partial_background" in flags,
+            f"{self._name}: a receiver was dead while the background was taken; take it again, clear of metal",
+            f"{self._name}: every live receiver has a background",
+        )
+        yield from self._alarms.update({"partial_background": trouble}, sample)
+        yield from self._dig_list.add(reading, sample, poses, opposed=opposed)
 
     def finish(self) -> Iterator[Result]:
         return self._dig_list.finish()
 
     def health(self) -> dict[str, Any]:
         front_end, latest = self._front_end, self._latest
-        taken = "taken" if self._profile.background.readings else "off"
+        taking, subtracts = front_end.background.taking, bool(self._profile.background.readings)
         return {
             "current_a": front_end.current_a,
             "fall_s": latest and latest.fall_s,
             "lock": "none" if latest is None else "slipping" if front_end.lock.slipping else "locked",
-            "background": "taking" if front_end.background.taking else taken,
-            "clipped": _named(latest.clipped) if latest else [],
+            **background_health(self._dig_list.background, taking=taking, subtracts=subtracts),
+            "clipped": _named(self._clipped) if latest else [],
             "dead": _named(latest.dead) if latest else [],
             "gains": latest and self._gains(latest),
             "targets": len(self._dig_list),
@@ -146,7 +154,8 @@ class EmtgStage:
             ),
             "unsteady_current": (
                 self._unsteady_stacks >= _UNSTEADY_STACKS,
-                "the current is not a steady train of pulses that end sharply, so there are no readings",
+                "the current is not a steady train of pulses that end sharply, so there are no readings; "
+                "check the amplifier, its supply and the coil's cable",
                 "the pulses are no longer unsteady",
             ),
         }
@@ -158,31 +167,17 @@ class EmtgStage:
                     "the turn-off is steady again",
                 ),
                 "slow_turn_off": (
-                    f"the current takes {reading.fall_s * 1e6:.0f} µs to fall, which spoils the first gates",
+                    f"the current takes {reading.fall_s * 1e6:.0f} µs to fall, which spoils the first gates; "
+                    "check the amplifier and the coil's damping, or raise gating.first_s",
                     "the current falls in time again",
                 ),
-                "partial_background": (
-                    "a receiver was dead while the background was taken; take it again",
-                    "every live receiver has a background",
-                ),
                 "dead_channel": (
-                    f"the input of {', '.join(_named(reading.dead))} is stuck at one value",
+                    f"the input of {', '.join(_named(reading.dead))} is stuck at one value; check its cable",
                     "every receiver is alive again",
                 ),
             }
             troubles |= {code: (code in reading.flags, *pair) for code, pair in texts.items()}
         return {code: (on, f"{self._name}: {a}", f"{self._name}: {b}") for code, (on, a, b) in troubles.items()}
-
-    def _watch_background(self, reading: Reading, opposed: bool, sample: int) -> Iterator[Result]:
-        """An item that was in the background leaves its negative in every later reading."""
-        quiet = reading.tensor is not None and reading.tensor.magnitude < self._profile.targets.threshold_nt_per_m
-        self._opposed_readings = 0 if quiet else self._opposed_readings + opposed
-        trouble = (
-            self._opposed_readings >= _OPPOSED_READINGS,
-            f"{self._name}: responses are negative; take the background again clear of metal, or check coils.gains",
-            f"{self._name}: responses are no longer negative",
-        )
-        return self._alarms.update({"bad_background": trouble}, sample)
 
 
 def _named(receivers: Mask) -> list[str]:

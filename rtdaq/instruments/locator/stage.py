@@ -136,7 +136,7 @@ class LocatorStage:
         troubles = {
             "beacon_lost": (
                 self._latest is not None and self._followed is None,
-                f"{name}: the transmitter is lost: it is off, too far or too near",
+                f"{name}: the transmitter is lost: check that it is on, and neither too far away nor too near",
                 f"{name}: the transmitter is followed again",
             ),
             "beacon_unexplained": (
@@ -146,12 +146,13 @@ class LocatorStage:
             ),
             "clipping": (
                 bool(clipped),
-                f"{name}: {' '.join(clipped)} clipped: the transmitter is too near for offsets.range_v",
+                f"{name}: {' '.join(clipped)} clipped: move the transmitter further off, or raise offsets.range_v",
                 f"{name}: nothing clips",
             ),
             "dead_channel": (
                 bool(dead),
-                f"{name}: {' '.join(dead)} left out: flat, or at odds with the other sensors",
+                f"{name}: {' '.join(dead)} left out, being flat or at odds with the others: check the cable, "
+                "and that the head has not moved",
                 f"{name}: every sensor is in use again",
             ),
         }

@@ -24,14 +24,22 @@ class Condition:
         self._recent.append(group)
         troubles = {}
         if group.clipped:
-            troubles["clipped"] = f"clipping on {', '.join(group.clipped)}; those samples are bridged"
+            troubles["clipped"] = (
+                f"clipping on {', '.join(group.clipped)}, which is bridged; slow down, and keep steel off the cart"
+            )
         if group.dead:
-            troubles["dead_channel"] = f"no signal on {', '.join(group.dead)}; no targets can be found"
+            troubles["dead_channel"] = (
+                f"no signal on {', '.join(group.dead)}, so no targets can be found; check the cable"
+            )
         if self._needs_temperature and group.temperature_c is None:
-            troubles["no_temperature"] = "a head's temperature is unknown, so thermal drift is not corrected"
+            troubles["no_temperature"] = (
+                "a head's temperature is unknown, so drift is not corrected; check its thermometer"
+            )
         flags = tuple(troubles)
         if (total := group.readings[:, 0].sum()) != total:
-            troubles["unbridged"] = "too long a run of spikes or clipping to bridge; this ground is not surveyed"
+            troubles["unbridged"] = (
+                "too long a run of spikes or clipping to bridge; drive this ground again, more slowly"
+            )
         return flags, list(self._alarms_for(troubles, group.samples[0])) if troubles or self._alarms else []
 
     def health(self, front_end: FrontEnd | None) -> dict[str, Any]:

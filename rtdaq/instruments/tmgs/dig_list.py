@@ -10,6 +10,7 @@ from rtdaq.arrays import Floats
 from rtdaq.dsp.levelling import SHORTEST_STRETCH_M, Leveller
 from rtdaq.dsp.tensor import Gradiometer
 from rtdaq.instruments.tmgs.evidence import MOST_ALLOWANCE, Evidence
+from rtdaq.instruments.tmgs.first_level import FirstLevel
 from rtdaq.instruments.tmgs.settings import TargetSettings
 from rtdaq.instruments.tmgs.sources import WINDOW_M, Item, Sources, dipoles_of
 from rtdaq.instruments.tmgs.stretch import Stretch
@@ -35,19 +36,24 @@ class DigList:
         self, name: str, array: Gradiometer, height_m: float, settings: TargetSettings, leveller: Leveller | None
     ) -> None:
         self._leveller, self._array, self._height_m = leveller, array, height_m
-        self._evidence = Evidence(array, height_m)
-        self._sources = Sources(self._evidence, settings)
-        self._picker = AnomalyPicker(settings.threshold_nt_per_m, reach_m=WINDOW_M)
+        self._settings = settings
+        self.first_level = FirstLevel(name, leveller, array, settings.threshold_nt_per_m) if leveller else None
         self._targets = TargetList(name, settings.merge_m, name)
+        self._told_unplaced = False
+        self._sample = 0
+        self._threshold_nt_per_m = settings.threshold_nt_per_m
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._evidence = Evidence(self._array, self._height_m)
+        self._sources = Sources(self._evidence, self._settings)
+        self._picker = AnomalyPicker(self._threshold_nt_per_m, reach_m=WINDOW_M)
         self._ids: dict[Item, str] = {}
         self._passing: dict[Item, None] = {}
         self._loud: deque[Floats] = deque(maxlen=8)  # The worst place of each stretch since the last anomaly.
         self._doubts: list[Floats] = []
         self._picked: deque[Floats] = deque(maxlen=1000)  # Anomalies that no source could be found for.
-        self._told_unplaced = False
-        self._sample = 0
         self._neighbours = np.empty((0, 6))
-        self._threshold_nt_per_m = settings.threshold_nt_per_m
 
     def __len__(self) -> int:
         return len(self._targets)
@@ -65,12 +71,33 @@ class DigList:
             leveller.learn(stretch.field_nt, stretch.readings_nt, 0.0)
         if selection is None or (leveller and not (moving or leveller.settled)):
             return
-        patch, readings_nt = self._evidence.patch(selection), selection.readings_nt
+        yield from self._take_in(selection, travel_m if moving else 0.0)
+        if leveller and self.first_level:
+            yield from self.first_level.add(selection, leveller.level(selection.field_nt))
+            if stretches := self.first_level.wrongly_levelled():
+                yield from self._fit_again(stretches)
+
+    def _fit_again(self, selections: list[Stretch]) -> Iterator[Result]:
+        """From the start. A target that is found again keeps its id, and the others are withdrawn."""
+        earlier, sample = list(self._ids.values()), self._sample
+        self._start_afresh()
+        for selection in selections:
+            for result in self._take_in(selection, 0.0):
+                result.sample = sample
+                yield result
+        self._sample = sample
+        for target_id in earlier:
+            if target_id in self._targets and target_id not in self._ids.values():
+                yield self._targets.withdraw(target_id, sample)
+
+    def _take_in(self, selection: Stretch, travel_m: float) -> Iterator[Result]:
+        """The level is learnt from it too, unless `travel_m` is 0."""
+        leveller, patch, readings_nt = self._leveller, self._evidence.patch(selection), selection.readings_nt
         self._sample, here = round(selection.samples[-1]), patch.centres[-1]
         nearby = self._sources.near(here, 2 * WINDOW_M)
         modelled = patch.modelled(item.source for item in nearby)
         if leveller:
-            if moving:
+            if travel_m:
                 # With the known sources out, even crowded ground is smooth enough to level on.
                 known_nt = patch.array.split(modelled.reshape(-1, 12))[1]
                 # Even a fit that counts as good may be wrong by this share.

@@ -11,6 +11,7 @@ from rtdaq.dsp.bridging import BRIDGED, SENSORS, TOTAL
 from rtdaq.dsp.levelling import Leveller
 from rtdaq.dsp.tensor import Gradiometer
 from rtdaq.events import Armed, Block, Event, Gap
+from rtdaq.instruments.background_check import BAD_BACKGROUND
 from rtdaq.instruments.stage import Readings
 from rtdaq.instruments.tmgs.bridge_limit import BridgeLimit
 from rtdaq.instruments.tmgs.condition import Condition
@@ -60,7 +61,8 @@ class TmgsStage:
         if isinstance(event, Armed):
             self._front_end = FrontEnd(self._profile, event, self._calibration)
             if (skew_s := self._front_end.skew_s) > _SKEW_LIMIT_S:
-                text = f"{self._name}: the heads are sampled up to {skew_s * 1e6:.0f} µs apart, so rocking will show"
+                text = f"{self._name}: the heads are sampled up to {skew_s * 1e6:.0f} µs apart, so rocking will show; "
+                text += "use boards that sample all inputs at once"
                 yield notice("skew", text, level="warning", device=self._name, sample=event.first_sample)
 
     def interpret(self, readings: Readings[_Measured], poses: Poses) -> Iterator[Result]:
@@ -72,6 +74,8 @@ class TmgsStage:
         if self._leveller is not None:
             levelled = differences - self._leveller.level(field)
             flags += () if self._leveller.settled else ("unlevelled",)
+        if (first_level := self._dig_list.first_level) and first_level.bad:
+            flags += (BAD_BACKGROUND,)
         gradients, invariants = self._array.tensors(levelled)
         samples = [round(sample) for sample in readings.samples.tolist()]
         shares = measured.readings[:, BRIDGED].tolist()
@@ -95,6 +99,7 @@ class TmgsStage:
             yield Result("mag.tensor", fields, self._name, sample, poses.time_ns[row], row_flags)
 
         if "dead_channel" in flags:
+            self._cutter.cut()  # The channel has been dead for a second already, so these readings are spoiled too.
             yield from self._close()
             return
         row = shares.index(min(shares))
@@ -116,6 +121,7 @@ class TmgsStage:
             **self._condition.health(self._front_end),
             "calibrations": [name for name in ("spin", "thermal") if getattr(calibration, name).text],
             "level_nt": self._leveller.largest_nt if self._leveller and self._leveller.settled else None,
+            "background_checked": bool(self._dig_list.first_level and self._dig_list.first_level.checked),
             "targets": len(self._dig_list),
         }
 
@@ -139,7 +145,9 @@ class TmgsStage:
             text = (
                 f"{self._name}: the heads disagree by {self._leveller.largest_nt:.0f} nT; turns will show as anomalies"
             )
-            yield notice("heading_error", f"{text} until a new spin calibration", level="warning", device=self._name)
+            yield notice(
+                "heading_error", f"{text} until you run `rtdaq calibrate spin`", level="warning", device=self._name
+            )
 
     def _close(self) -> Iterator[Result]:
         yield from self._survey()

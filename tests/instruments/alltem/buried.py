@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rtdaq.instruments.alltem.axis import Reading
+from rtdaq.instruments.alltem.chain import Chain
 from rtdaq.instruments.alltem.channels import AXES, COMBINATIONS
 from rtdaq.instruments.alltem.dig_list import DigList
+from rtdaq.instruments.alltem.mending import Mending
 from rtdaq.timing.poses import Poses
-from tests.instruments.alltem.signals import PERIOD, RATE_HZ, SLOT, profile
+from tests.instruments.alltem.signals import PERIOD, RATE_HZ, SLOT, armed, profile
 
 ORIGIN = np.array([500_000.0, 4_000_000.0, 0.0])
 VOLTS_PER_M3 = 4e-7 * np.pi * 63 * 32 * RATE_HZ / PERIOD
@@ -146,9 +148,12 @@ class Dig:
     """What the dig list makes of some bursts. Targets have `x` and `y` in the items' frame."""
 
     def __init__(self, bursts, **table):
-        dig_list = DigList(profile(**table), RATE_HZ)
-        results = [result for burst in bursts for result in dig_list.add(*burst)] + list(dig_list.finish())
-        self.events = [each.fields for each in results if each.topic == "event"]
+        settings = profile(**table)
+        mending = Mending(Chain(settings, armed().channels, RATE_HZ), 0.0, 0.0)
+        dig_list = DigList(settings, RATE_HZ, mending.mend)
+        results = [result for reading, *rest in bursts for result in dig_list.add(mending.read(reading), *rest)]
+        results += dig_list.finish()
+        self.events = [each.fields for each in results if each.topic == "event" and each.fields["level"] != "info"]
         self.messages = [
             {
                 **each.fields,
