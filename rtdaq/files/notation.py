@@ -60,7 +60,9 @@ class Notation:
         if _ONLY_PLAIN[self.mark].fullmatch(text):
             plain = text.replace(",", ".").split("\n") if "," in text else cells
             with contextlib.suppress(ValueError):
-                values = np.array([float(cell) if cell else math.nan for cell in plain])
+                given = np.fromiter(map(float, filter(None, plain)), float)
+                values = np.full(len(cells), np.nan)
+                values[slice(None) if len(given) == len(cells) else np.fromiter(map(bool, plain), bool)] = given
                 if not np.isinf(values).any():
                     return values, {}
         values, faults = np.full(len(cells), np.nan), {}

@@ -89,3 +89,7 @@ def test_any_text_gives_numbers_or_an_input_error(tmp_path_factory, body):
     with contextlib.suppress(InputError):
         table = read(tmp_path_factory.getbasetemp(), "name,x,y\n" + body)
         assert len(table.numbers("x")) == len(table)
+
+
+def test_windows_1252_keeps_its_letters(tmp_path):
+    assert read(tmp_path, "name,x,y\nFée 60° €,1,2\n", "cp1252").texts("name") == ["Fée 60° €"]

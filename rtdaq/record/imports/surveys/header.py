@@ -34,7 +34,7 @@ def find_header(lines: Sequence[str], mapped: Collection[str]) -> Header | None:
     wanted = set(map(name_key, mapped))
     best, most = None, (0, False)
     for number, delimiter, cells in possible_headers(lines[start:]):
-        if not 2 <= len(cells) <= _MOST_COLUMNS or _numbers(cells) >= len(cells) / 2:
+        if not 2 <= len(cells) <= _MOST_COLUMNS or _numbers(cells) >= sum(map(bool, cells)) / 2:
             continue
         titles = _titles(cells, delimiter)
         count = known([Name.of(title) for title in titles]) + len(wanted.intersection(map(name_key, titles)))

@@ -6,7 +6,6 @@ import numpy as np
 
 from rtdaq.arrays import Floats, Integers
 from rtdaq.record.imports.surveys.g858 import ENDS_LINE, STARTS_LINE, Records
-from rtdaq.record.imports.surveys.sequence import usual_step
 from rtdaq.record.imports.surveys.source import Source
 
 _PAUSE_S, _PAUSE_STEPS = 2.0, 5
@@ -41,7 +40,8 @@ def place_by_marks(source: Source, records: Records) -> tuple[Floats, Floats]:
     if len(marks) > 1:
         order = np.argsort(np.concatenate([marks[:, 0], records.records]))
         steps = np.diff(np.concatenate([marks[:, 1], records.seconds])[order]).round(6)
-        step = usual_step(records.seconds)
+        within = np.diff(records.seconds)[(legs[1:] == legs[:-1]) & (legs[1:] >= 0)]
+        step = np.median(within) if len(within) else np.inf
         steps[np.abs(steps) > max(_PAUSE_S, _PAUSE_STEPS * step)] = step
         walked = np.empty(len(order))
         walked[order] = np.cumsum([0, *steps])

@@ -4,13 +4,12 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rtdaq.arrays import Floats
+from rtdaq.arrays import Floats, Mask
 from rtdaq.files.notation import NOT_MEASURED, is_number
 from rtdaq.files.table import name_key, split_cells
 from rtdaq.record.imports.surveys.header import COMMENTS, LINE_ROW
@@ -70,7 +69,8 @@ class _Reader:
         self.utc = False
         for line in source.head[: self._header.line]:
             self._opens(line)
-        self._rows: list[list[str]] = []
+        self._width = max(self._header.width, needed)
+        self._flat: list[str] = []  # The cells of a piece, row after row.
         self._faults: dict[int, str] = {}
 
     def _mostly_numbers(self, ours: str) -> bool:
@@ -89,9 +89,11 @@ class _Reader:
                 del self._columns["date"]
 
     def read(self, first: int, lines: list[str]) -> Columns:
-        numbers, openings = self._split(first, lines)
-        if not self._rows:
+        start = max(self._header.line + 1, first)
+        lines = lines[start - first :]
+        if not lines:
             return {}
+        good, openings = self._split(start, lines)
         self._faults = {}
         piece = self._convert()
         if self._geosoft:
@@ -100,29 +102,47 @@ class _Reader:
                 piece["line"] = line_numbers
             if "time" in piece:
                 piece["date"] = np.where(piece.get("date", 0) != 0, piece.get("date", 0), dates)
-        good = np.ones(len(numbers), bool)
         for row, cause in self._faults.items():
             good[row] = False
-            self._no_reading(numbers[row], lines[numbers[row] - first], cause)
+            self._no_reading(start + row, lines[row], cause)
         return {ours: values[good] for ours, values in piece.items()}
 
-    def _split(self, first: int, lines: list[str]) -> tuple[list[int], list[tuple[int, int]]]:
-        """Keep the rows of the right width. Returns each one's line in the file, and its Geosoft line and date."""
-        delimiter, fewest, most = self._header.delimiter, self._fewest, self._most
-        self._rows, numbers, openings = [], [], []
-        start = max(self._header.line + 1, first)
-        for number, line in enumerate(lines[start - first :], start):
-            if self._geosoft and self._opens(line):
-                continue
-            cells = split_cells(line, delimiter)
-            if len(cells) < fewest or "".join(cells[most:]).strip():
-                hint = "; decimal commas need semicolons between cells" * (delimiter == "," and len(cells) > most)
-                self._no_reading(number, line, f"the header has {most} cells, and this row {len(cells)}{hint}")
-            elif not line.startswith(COMMENTS) and line.strip(' \t,;|"'):
-                self._rows.append(cells)
-                numbers.append(number)
-                openings.append((self._line, self._date))
-        return numbers, openings
+    def _split(self, start: int, lines: list[str]) -> tuple[Mask, list[tuple[int, int]]]:
+        """Cut lines into cells. Returns which are rows of the right width, and each one's Geosoft line and date."""
+        width, good, openings = self._width, np.ones(len(lines), bool), []
+        for row in self._split_plain(lines):
+            cells = None if self._geosoft and self._opens(lines[row]) else self._row(start + row, lines[row])
+            good[row] = cells is not None
+            self._flat[row * width : (row + 1) * width] = ((cells or []) + [""] * width)[:width]
+            openings.append((self._line, self._date))
+        return good, openings
+
+    def _split_plain(self, lines: list[str]) -> Sequence[int]:
+        """Cut the lines that need no care all at once, which is several times faster. Returns the others."""
+        delimiter, width = self._header.delimiter, self._width
+        if delimiter != " " and not self._geosoft:
+            odd = [
+                row
+                for row, line in enumerate(lines)
+                if line.count(delimiter) != width - 1 or '"' in line or line[0] in "#/%`,;|\t "
+            ]
+            plain = list(lines)
+            for row in odd:
+                plain[row] = delimiter * (width - 1)
+            self._flat = delimiter.join(plain).split(delimiter)
+            if not any(any(self._cells(index)) for index in range(self._most, width)):
+                return odd
+        self._flat = [""] * (width * len(lines))
+        return range(len(lines))
+
+    def _row(self, number: int, line: str) -> list[str] | None:
+        cells, most = split_cells(line, self._header.delimiter), self._most
+        if len(cells) < self._fewest or "".join(cells[most:]).strip():
+            commas = self._header.delimiter == "," and len(cells) > most
+            hint = "; decimal commas need semicolons between cells" * commas
+            self._no_reading(number, line, f"the header has {most} cells, and this row {len(cells)}{hint}")
+            return None
+        return cells if line.strip(' \t,;|"') and not line.startswith(COMMENTS) else None
 
     def _opens(self, line: str) -> bool:
         """Note a row that starts a Geosoft line, or dates it."""
@@ -170,7 +190,7 @@ class _Reader:
         return self._layout.names[self._columns["valid"]].key == "mag1valid"
 
     def _cells(self, index: int) -> list[str]:
-        return list(map(itemgetter(index), self._rows))
+        return self._flat[index :: self._width]
 
     def _field(self, columns: Sequence[int]) -> Floats:
         values = [self._numbers(index) for index in columns]
@@ -194,5 +214,5 @@ class _Reader:
 
     def _note(self, index: int, faults: dict[int, str]) -> None:
         for row, cause in faults.items():
-            cell = self._rows[row][index].strip()[:40]
+            cell = self._flat[row * self._width + index].strip()[:40]
             self._faults.setdefault(row, f"{cell!r} in column '{self._header.titles[index]}' {cause}")

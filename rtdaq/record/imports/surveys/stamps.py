@@ -36,6 +36,7 @@ _SHAPES = [
         *(rf"{date}(?:(?:t|_|,? +){_TIME})?" for date in _DATES),
     )
 ]
+_FAULT = "is not a date or a time"
 _ZEROS = str.maketrans("123456789", "0" * 9)
 
 
@@ -48,6 +49,10 @@ class Stamps:
 
     def read(self, cells: Sequence[str]) -> tuple[Floats, Integers, dict[int, str]]:
         """Seconds from midnight (or NaN), dates as YYYYMMDD (or 0; negative if it may be YYYYDDMM), and faults."""
+        if len(cells) > 1 and cells[0] == cells[-1] and len(set(cells)) == 1:
+            second, date, fault = self.read(cells[:1])
+            every = range(len(cells) * len(fault))
+            return second.repeat(len(cells)), date.repeat(len(cells)), dict.fromkeys(every, _FAULT)
         seconds, dates = np.full(len(cells), np.nan), np.zeros(len(cells), np.int64)
         faults: dict[int, str] = {}
         shapes = "\n".join(cells).translate(_ZEROS).split("\n")
@@ -62,7 +67,7 @@ class Stamps:
                 text = "".join(cells if len(rows) == len(cells) else [cells[row] for row in rows])
                 digits = np.frombuffer(text.encode(), np.uint8).reshape(len(rows), -1).astype(np.int64) - ord("0")
                 seconds[rows], dates[rows], rows = self._read(match, digits, np.asarray(rows))
-            faults |= dict.fromkeys(map(int, rows), "is not a date or a time")
+            faults |= dict.fromkeys(map(int, rows), _FAULT)
         return seconds, dates, faults
 
     def _read(self, match: re.Match[str], digits: Integers, rows: Integers) -> tuple[Floats, Integers, Integers]:
