@@ -7,13 +7,12 @@ from rtdaq.record.imports.surveys.layout import Layout
 from rtdaq.record.imports.surveys.names import SECONDS, Name
 from rtdaq.record.imports.surveys.rows import Rows
 from rtdaq.record.imports.surveys.source import Source
-from rtdaq.record.imports.surveys.stamps import days_of
+from rtdaq.record.imports.surveys.stamps import SPREADSHEET_1970, days_of
 from rtdaq.record.imports.surveys.survey_file import Clock
 
 DAY_S = 86_400
 
 _UNIX_S = (3e8, 7e9)  # From 1979 to 2191.
-_SPREADSHEET_1970 = 25_569  # Its count of days.
 _JUDGED = 100_000
 
 
@@ -73,8 +72,8 @@ def _scale(values: Floats, name: Name, receiver: bool) -> Clock:
         values[:] = values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
         return "time_of_day"
     # No magnetometer takes 2,000 readings a second, so such small steps are not seconds.
-    if name.unit not in SECONDS and step < 5e-4 and size > _SPREADSHEET_1970:
-        values[:] = np.round((values - _SPREADSHEET_1970) * DAY_S, 3)
+    if name.unit not in SECONDS and step < 5e-4 and size > SPREADSHEET_1970:
+        values[:] = np.round((values - SPREADSHEET_1970) * DAY_S, 3)
         return "console"
     if name.unit == "h" or (name.unit not in SECONDS and step < 5e-4 and 1 < size < 48):
         values *= 3600

@@ -10,7 +10,7 @@ from rtdaq.files.notation import is_number
 from rtdaq.files.table import DELIMITERS, HEADER_WITHIN_LINES, name_key, possible_headers, split_cells
 from rtdaq.record.imports.surveys.names import Name, known
 
-COMMENTS = ("#", "/", "%", "```")
+COMMENT = re.compile(r"\s*(/|%|```|#(?!N/A|[A-Z/0]+[!?]))")  # Not a spreadsheet's #VALUE!
 LINE_ROW = re.compile(r'[\s"]*(line|tie|trend|test|base|random)[\s,;]+([\w.:+-]+)[\s,;"]*', re.IGNORECASE)
 
 _MOST_COLUMNS = 500
@@ -32,7 +32,7 @@ def find_header(lines: Sequence[str], mapped: Collection[str]) -> Header | None:
     # Geosoft's comments, the last of which has the names, may run to any length.
     start = max(next((row for row, line in enumerate(lines) if _is_row(line)), 0) - HEADER_WITHIN_LINES // 2, 0)
     wanted = set(map(name_key, mapped))
-    best, most = None, (0, False)
+    best, most = None, (0, False, False)
     for number, delimiter, cells in possible_headers(lines[start:]):
         if not 2 <= len(cells) <= _MOST_COLUMNS or _numbers(cells) >= sum(map(bool, cells)) / 2:
             continue
@@ -42,11 +42,12 @@ def find_header(lines: Sequence[str], mapped: Collection[str]) -> Header | None:
             continue
         below = rows_below(lines, start + number, _ROWS_TRIED)
         # Names in a comment need not be divided as the rows are.
-        for between in (delimiter, *DELIMITERS) if lines[start + number - 1].startswith(COMMENTS) else delimiter:
+        for between in (delimiter, *DELIMITERS) if COMMENT.match(lines[start + number - 1]) else delimiter:
             width = _usual_width(below, between)
             titles = _with_date(titles, below) if between == " " and width == len(titles) + 1 else titles
-            if width and (count, width == len(titles)) > most:
-                best, most = Header(start + number, titles, between, width), (count, width == len(titles))
+            merit = count, delimiter != " ", width == len(titles)
+            if width and merit > most:
+                best, most = Header(start + number, titles, between, width), merit
     return best if best and most[0] else _unknown_names(lines)
 
 
@@ -56,7 +57,7 @@ def rows_below(lines: Sequence[str], line: int, count: int) -> list[str]:
 
 
 def _is_row(line: str) -> bool:
-    return not line.lstrip().startswith(COMMENTS) and any(map(str.isdigit, line[:1000]))
+    return not COMMENT.match(line) and any(map(str.isdigit, line[:1000]))
 
 
 def _numbers(cells: Iterable[str]) -> int:
@@ -101,7 +102,7 @@ def _unknown_names(lines: Sequence[str]) -> Header | None:
         width = len(cells)
         if data >= max(2, width * 0.6) and width == _usual_width(rows_below(lines, number - 1, _ROWS_TRIED), delimiter):
             above = [cell.strip() for cell in split_cells(lines[number - 2], delimiter)] if number > 1 else []
-            if len(above) == width and not lines[number - 2].startswith(COMMENTS):
+            if len(above) == width and not COMMENT.match(lines[number - 2]):
                 return Header(number - 1, above, delimiter, width)
             return Header(number - 1, [str(index + 1) for index in range(width)], delimiter, width, named=False)
     return None

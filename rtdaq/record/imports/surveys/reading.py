@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rtdaq.files.notation import Notation
-from rtdaq.files.table import split_cells
+from rtdaq.files.table import possible_headers, split_cells
 from rtdaq.record.imports.surveys.fields import is_field
 from rtdaq.record.imports.surveys.g856 import is_g856
 from rtdaq.record.imports.surveys.g858 import is_g858
@@ -37,6 +37,10 @@ def read_survey(
         raise source.error("it is a G-856 or G-857 file, which has no positions; give it with --base")
     else:
         header = find_header(source.head, mapping.values())
+        if header is None and any(
+            known(list(map(Name.of, cells[:50]))) > 2 for *_, cells in possible_headers(source.head[:30])
+        ):
+            raise source.error("it has no rows of numbers below its header")
         if header is None or not (header.named or mapping or _field_is_third(source, header)):
             raise source.error(_UNKNOWN)
         if header.named and not (mapping or known([Name.of(title) for title in header.titles])):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rtdaq.arrays import Floats, Mask
 from rtdaq.files.notation import NOT_MEASURED, is_number
 from rtdaq.files.table import name_key, split_cells
-from rtdaq.record.imports.surveys.header import COMMENTS, LINE_ROW
+from rtdaq.record.imports.surveys.header import COMMENT, LINE_ROW
 from rtdaq.record.imports.surveys.layout import Layout
 from rtdaq.record.imports.surveys.source import Source
 from rtdaq.record.imports.surveys.stamps import Stamps
@@ -142,7 +142,7 @@ class _Reader:
             hint = "; decimal commas need semicolons between cells" * commas
             self._no_reading(number, line, f"the header has {most} cells, and this row {len(cells)}{hint}")
             return None
-        return cells if line.strip(' \t,;|"') and not line.startswith(COMMENTS) else None
+        return cells if line.strip(' \t,;|"') and not COMMENT.match(line) else None
 
     def _opens(self, line: str) -> bool:
         """Note a row that starts a Geosoft line, or dates it."""
@@ -159,7 +159,7 @@ class _Reader:
         # Files joined end to end repeat their title and header. Units, or a rule, may stand below a header.
         repeated = keys == self._keys or line in self._source.head[: self._header.line]
         below_header = number <= self._header.line + 2 and not re.search(r"\d", text)
-        if text and not (text.startswith(COMMENTS) or repeated or below_header):
+        if text and not (COMMENT.match(text) or repeated or below_header):
             self._source.skip(number, cause)
 
     def _convert(self) -> Columns:

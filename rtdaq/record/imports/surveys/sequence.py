@@ -75,7 +75,8 @@ def _mend(source: Source, seconds: Floats) -> None:
         # A wild time is out of step with neighbours that agree with each other.
         step = usual_step(seconds)
         falls = np.flatnonzero(seconds[1:] < seconds[:-1] - 2 * step)
-        for rows in (falls, falls + 1) if len(falls) <= max(len(seconds) / 10, 3) else ():
+        in_order = np.count_nonzero(seconds[1:] < seconds[:-1]) <= max(len(seconds) / 10, 3)
+        for rows in (falls, falls + 1) if in_order else ():
             rows = rows[(rows > 0) & (rows < len(seconds) - 1)]
             across = seconds[rows + 1] - seconds[rows - 1]
             wild[rows[(across >= 0) & (across <= 10 * step)]] = True

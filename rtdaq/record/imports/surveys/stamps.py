@@ -12,6 +12,7 @@ from rtdaq.files.notation import NOT_MEASURED
 from rtdaq.record.imports.surveys.source import Source
 
 EPOCH = datetime.date(1970, 1, 1)
+SPREADSHEET_1970 = 25_569  # Its count of days.
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -33,6 +34,7 @@ _SHAPES = [
         _TIME,
         rf"(?P<minute>00):(?P<second>00){_FRACTION}",  # What a spreadsheet leaves of a time with a fraction.
         rf"{_DATES[1]}t(?P<hour>00)(?P<minute>00)(?P<second>00){_FRACTION}?{_ZONE}",
+        "(?P<serial>00000)",  # A spreadsheet's count of days.
         *(rf"{date}(?:(?:t|_|,? +){_TIME})?" for date in _DATES),
     )
 ]
@@ -93,6 +95,9 @@ class Stamps:
             wrong |= (
                 (year < 1900) | (year >= 2200) | (smaller > 12) | (month * day == 0) | (np.maximum(month, day) > 31)
             )
+        if "serial" in has:
+            when = [EPOCH + datetime.timedelta(days - SPREADSHEET_1970) for days in number("serial").tolist()]
+            year, month, day = np.array([(each.year, each.month, each.day) for each in when]).T
         dates = (year * 10_000 + month * 100 + day) * (-1 if "either" in has else 1)
         return seconds if "minute" in has else seconds * np.nan, dates, rows[wrong]
 

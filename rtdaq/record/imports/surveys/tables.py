@@ -119,6 +119,8 @@ def _place(source: Source, layout: Layout, columns: Columns, seconds: Floats, *,
     for ours in ("up", "quality"):
         if ours in columns:
             columns[ours][no_fix] = np.nan
+            if np.isnan(columns[ours]).all():
+                del columns[ours]
     along: list[NDArray[Any]] = [x, y, *([columns["up"]] if "up" in columns else ()), *columns.get("heights", x[:0]).T]
     for values in along:
         fill(seconds, values)

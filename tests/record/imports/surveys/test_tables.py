@@ -163,10 +163,11 @@ def test_on_a_local_grid_only_the_wild_is_changed_and_never_across_two_lines(tmp
 
 def test_damaged_lines_are_skipped_counted_and_named(tmp_path):
     lines = PLAIN.splitlines()
-    lines[5], lines[9], lines[20] = "0.0,1.0,5l000", "0.0,2", lines[20] + "," + lines[21]
+    lines[5], lines[9], lines[20] = "0.0,1.0,5l000", "#REF!,2,51000", lines[20] + "," + lines[21]
     survey, warnings = read(tmp_path, "\n".join(lines))
     np.testing.assert_array_equal(survey.fields_nt[:, 0], np.delete(FIELD, [4, 8, 19]))
     assert survey.skipped == 3
+    assert read(tmp_path, PLAIN + "1.5,2")[0].skipped == 1
     assert "3 damaged lines were skipped: lines 6, 10, 21 (line 6: '5l000' in column 'field'" in warnings
 
 
@@ -174,6 +175,7 @@ def test_damaged_lines_are_skipped_counted_and_named(tmp_path):
     ("text", "mapping", "message"),
     [
         ("", {}, "is empty"),
+        ("x,y,field\n", {}, "no rows"),
         ("Dear reader,\nno numbers here.\n", {}, r"form is unknown.*\.npz or TDMS"),
         ("\x89PNG\r\n\x1a\n\0\0\0\rIHDR", {}, "form is unknown"),
         ("1,2,3\n4,5,6\n", {}, "form is unknown"),
@@ -203,7 +205,7 @@ def test_damaged_lines_are_skipped_counted_and_named(tmp_path):
         (table("x,y," + ",".join(f"mag{n}" for n in range(1, 18)), X, Y, *[FIELD] * 17), {}, "limit is 16"),
         ("*  0 123 091500   12 503246\n", {}, "--base"),
     ],
-    ids=range(25),
+    ids=range(26),
 )
 def test_bad_input_is_refused_with_its_cause(tmp_path, text, mapping, message):
     with pytest.raises(InputError, match=message):

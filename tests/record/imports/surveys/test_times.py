@@ -35,6 +35,7 @@ def styled(style, hours=0):
         ("date,time", styled("%d/%m/%Y,%H%M%S.%f"), "console", UNIX),
         ("date,time", styled("%m/%d/%y,%H:%M:%S.%f"), "console", UNIX),
         ("date,time", styled("20240630,%H:%M:%S.%f"), "console", UNIX),
+        ("date,time", styled("45473,%H:%M:%S.%f"), "console", UNIX),
         ("time", styled("%H:%M:%S.%f"), "time_of_day", OF_DAY),
         ("time", styled("%H%M%S.%f"), "time_of_day", OF_DAY),
         ("Time (h)", (OF_DAY + SECONDS) / 3600 % 24, "time_of_day", OF_DAY),
