@@ -44,7 +44,8 @@ def gather_sensors(source: Source, rows: Rows) -> tuple[float, ...] | None:
 
 def _across(x: Floats, y: Floats) -> tuple[float, ...] | None:
     east, north = np.diff(x.mean(axis=1))[:, None], np.diff(y.mean(axis=1))[:, None]
-    moving = np.hypot(east, north)[:, 0] > 0
+    steps = np.nan_to_num(np.hypot(east, north)[:, 0])
+    moving = (steps > 0) & (steps >= np.percentile(steps, 90) / 2) if len(steps) else steps > 0
     if not moving.any():
         return None
     right = (x - x.mean(axis=1, keepdims=True))[1:] * north - (y - y.mean(axis=1, keepdims=True))[1:] * east
