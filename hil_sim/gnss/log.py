@@ -10,11 +10,15 @@ LIMIT_BYTES = 64 * 2**20
 _LEAD_MS = 250  # From the scenario's start to the log's first epoch.
 _LONGEST_PAUSE_MS = 600_000
 _DAY_MS = 86_400_000
-_TIME = re.compile(rb"\$(?:..(?:GGA|RMC|ZDA|GST|GNS|LL[QK])|PTNL,(?:GGK|AVR)|PASHR),(\d\d)(\d\d)(\d\d(?:\.\d+)?),")
+_TIME = re.compile(
+    rb"\$(?:(?:..(?:GGA|RMC|ZDA|GST|GNS|HPR|LL[QK])|PTNL,(?:GGK|AVR|PJK)|PSAT,HPR|PSSN,HRP|PASHR|PANDA|PAOGI),"
+    rb"|KSXT,\d{8})(\d\d)(\d\d)(\d\d(?:\.\d+)?),"
+)
 _DATES = (
     re.compile(rb"\$..RMC,(?:[^,]*,){8}(?P<day>\d\d)(?P<month>\d\d)(?P<year>\d\d),"),
     re.compile(rb"\$..ZDA,[^,]*,(?P<day>\d\d),(?P<month>\d\d),\d\d(?P<year>\d\d),"),
-    re.compile(rb"\$PTNL,GGK,[^,]*,(?P<month>\d\d)(?P<day>\d\d)(?P<year>\d\d),"),
+    re.compile(rb"\$KSXT,\d\d(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)\d{6}"),
+    re.compile(rb"\$PTNL,(?:GGK|PJK),[^,]*,(?P<month>\d\d)(?P<day>\d\d)(?P<year>\d\d),"),
 )
 
 

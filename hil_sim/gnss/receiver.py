@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Literal
 
@@ -38,7 +39,11 @@ class ReceiverSettings(Section, frozen=True):
     rate_hz: Annotated[Literal[1, 2, 4, 5, 10, 20, 25, 50, 100], Meta(description="Epochs a second.")] = 20
     sentences: Annotated[
         tuple[str, ...],
-        Meta(max_length=16, description="In order, from GGA, GGK, RMC, ZDA, GST, HDT, THS, AVR and PASHR."),
+        Meta(
+            max_length=16,
+            description="In order, from GGA, GGK, GNS, RMC, ZDA, GST, HDT, THS, AVR, PASHR, HPR (Unicore's), "
+            "PSAT (Hemisphere's HPR), HRP (Septentrio's), KSXT, PAOGI and PANDA.",
+        ),
     ] = ("GGA", "HDT", "RMC", "GST")
     baud: Annotated[int, Meta(ge=300, le=4_000_000, description="Sets how long each sentence takes.")] = 115200
     latency_s: Annotated[
@@ -52,6 +57,14 @@ class ReceiverSettings(Section, frozen=True):
     lag_s: Annotated[
         float, Meta(ge=-10, le=10, description="A position is where the cart was this long before its stated time.")
     ] = 0.0
+    heading_offset_deg: Annotated[
+        float,
+        Meta(ge=-360, le=360, description="How far clockwise from the cart's forward its antennas' baseline points."),
+    ] = 0.0
+    correction_age_s: Annotated[
+        float, Meta(ge=0, le=9999, description="The age that it states for its corrections.")
+    ] = 1.0
+    decimals: Annotated[int, Meta(ge=1, le=10, description="Of a position's minutes, or of its degrees in KSXT.")] = 8
     log: Annotated[str, Meta(description="A real receiver's log to play instead, once and at its own pace.")] = ""
 
     def __post_init__(self) -> None:
@@ -84,7 +97,7 @@ def transmit(bursts: Bursts, settings: ReceiverSettings, seed: int) -> Iterator[
 def bursts(settings: ReceiverSettings, route: Route, site: Site, seed: int, start_ns: int) -> Bursts:
     names = [name.strip().casefold() for name in settings.sentences]
     # Dates and statistics come once a second, unless RMC is the only source of positions.
-    slow = {"zda", "gst", "rmc"} if {"gga", "ggk"} & set(names) else {"zda", "gst"}
+    slow = {"zda", "gst", "rmc"} if {"gga", "ggk", "gns", "ksxt", "paogi", "panda"} & set(names) else {"zda", "gst"}
     fast = [name for name in names if name not in slow]
     for number, (time_s, epoch) in enumerate(_epochs(settings, route, site, seed, start_ns)):
         due = fast if number and epoch and epoch.utc.microsecond else names
@@ -108,7 +121,9 @@ def _epochs(
         motion = route.motion(times_s - settings.lag_s)
         positions = route.pose(times_s - settings.lag_s).position + sigmas * errors[:, :3]
         course = np.degrees(motion.heading) + site.convergence_deg(positions)
-        angles = np.array([course, np.degrees(motion.pitch), np.degrees(motion.roll)])
+        # The tilts are about the baseline's axes. They are small, so they turn as a vector does.
+        tilts = (motion.pitch + 1j * motion.roll) * np.exp(1j * np.radians(settings.heading_offset_deg))
+        angles = np.array([course + settings.heading_offset_deg, np.degrees(tilts.real), np.degrees(tilts.imag)])
         columns = (
             *site.geographic(positions),
             positions[:, 2] + site.settings.height_m,
@@ -121,7 +136,9 @@ def _epochs(
         )
         for n, values in enumerate(np.transpose(columns).tolist()):
             utc = UNIX_EPOCH + timedelta(microseconds=int(utc_ns[n]) // 1000)
-            yield float(times_s[n]), None if kinds[n] == "silent" else Epoch(utc, qualities[n], *values)
+            epoch = Epoch(utc, qualities[n], *values)
+            stated = replace(epoch, correction_age_s=settings.correction_age_s, decimals=settings.decimals)
+            yield float(times_s[n]), None if kinds[n] == "silent" else stated
 
 
 def _quality(settings: ReceiverSettings, time_s: float) -> str:

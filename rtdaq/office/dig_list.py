@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtdaq.messages import Message
+from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.run import Run
 from rtdaq.office.survey import Survey
 from rtdaq.office.tables import csv_file
@@ -26,8 +27,11 @@ _DECIMALS = {"easting_m": 3, "northing_m": 3, "depth_m": 3, "latitude_deg": 9, "
 
 
 def ranked(survey: Survey) -> list[Row]:
-    """By `priority` where the instrument gives one, and then by size. Every row has the same keys."""
-    projection = Projection(survey.epsg) if survey.epsg else None
+    """By `priority` where the instrument gives one, and then by size. Every row has the same keys.
+
+    Lengths are in metres. Latitude and longitude are on the receiver's datum, so that a rover on its base finds them.
+    """
+    projection = Projection(survey.epsg, survey.config.gps.datum_epsg) if survey.epsg else None
     targets = sorted(survey.targets.values(), key=_order)
     rows = [_row(rank, target, projection) for rank, target in enumerate(targets, 1)]
     keys = (*_FIRST, *dict.fromkeys(key for row in rows for key in row if key not in (*_FIRST, *_LAST)), *_LAST)
@@ -35,28 +39,45 @@ def ranked(survey: Survey) -> list[Row]:
 
 
 def write_dig_csv(run: Run, path: Path) -> None:
-    rows = ranked(run.survey)
-    with csv_file(path, list(rows[0]) if rows else (*_FIRST, *_LAST)) as writer:
+    unit = GridUnit.of(run.survey.epsg)
+    rows = [_in_unit(row, unit) for row in ranked(run.survey)]
+    with csv_file(path, list(rows[0] if rows else _in_unit(dict.fromkeys((*_FIRST, *_LAST), 0.0), unit))) as writer:
         writer.writerows([cell(value) if isinstance(value, str) else value for value in row.values()] for row in rows)
 
 
 def write_geojson(run: Run, path: Path) -> None:
     """RFC 7946: longitude and latitude on WGS 84. On a local grid there are none, so a feature has no geometry."""
+    survey, unit = run.survey, GridUnit.of(run.survey.epsg)
+    to_wgs84 = Projection(survey.epsg) if survey.epsg and survey.config.gps.datum_epsg else None
     features = [
-        {
-            "type": "Feature",
-            "geometry": None
-            if row["latitude_deg"] is None
-            else {"type": "Point", "coordinates": [row["longitude_deg"], row["latitude_deg"]]},
-            "properties": row,
-        }
-        for row in ranked(run.survey)
+        {"type": "Feature", "geometry": _geometry(row, to_wgs84), "properties": _in_unit(row, unit)}
+        for row in ranked(survey)
     ]
     if any(feature["geometry"] is None for feature in features):
         run.warnings.append("the positions are on a local grid, so the GeoJSON has them as properties only")
-    description = f"rtdaq dig list of run {run.id}. easting_m and northing_m are on {run.grid()}."
+    description = f"rtdaq dig list of run {run.id}. {' and '.join(unit.columns)} are on {run.grid()}"
+    description += "." if unit.metres == 1 else f", in {unit.words}."
     collection = {"type": "FeatureCollection", "name": "dig_list", "description": description, "features": features}
     path.write_text(json.dumps(collection, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _in_unit(row: Row, unit: GridUnit) -> Row:
+    names = dict(zip(("easting_m", "northing_m"), unit.columns, strict=True))
+    return {
+        names.get(key, key): round(value / unit.metres, 3) if key in names and value else value
+        for key, value in row.items()
+    }
+
+
+def _geometry(row: Row, to_wgs84: Projection | None) -> dict[str, Any] | None:
+    place = (
+        to_wgs84.geographic(row["easting_m"], row["northing_m"])
+        if to_wgs84
+        else (row["latitude_deg"], row["longitude_deg"])
+    )
+    if place is None or place[0] is None:
+        return None
+    return {"type": "Point", "coordinates": [round(degrees, 9) for degrees in place[::-1]]}
 
 
 def _order(target: Message) -> tuple[float, float]:

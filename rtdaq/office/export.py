@@ -12,6 +12,7 @@ import numpy as np
 from rtdaq.messages import counted
 from rtdaq.office.batch import Outcome, Progress, silent
 from rtdaq.office.dig_list import write_dig_csv, write_geojson
+from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.run import Hindsight, Run, open_run, run_name
 from rtdaq.office.series import Series
 from rtdaq.office.source import Source
@@ -19,12 +20,14 @@ from rtdaq.office.staging import Staging, staging
 from rtdaq.office.su import write_su
 from rtdaq.office.tables import write_csv, write_log, write_xyz
 from rtdaq.office.text import iso_time
+from rtdaq.timing.datum import WGS84
 
 VERSION = 1
 
 Format = Literal["su", "xyz", "csv", "geojson"]
 
 _DETAILS = ("run", "epsg", "origin", "instruments", "targets")
+_DOUBTS = ("datum", "no_geoid")  # Events that say why every coordinate may be off.
 _DATE = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]"
 _OFF_LINE = {"su": "the _off-line files", "xyz": "the _off-line file", "csv": "rows with an empty `line`"}
 _UNLOCATED = {"su": "they are in the _unlocated files", "xyz": "theirs is *", "csv": "theirs is empty"}
@@ -99,6 +102,8 @@ class Export:
             said.append(f"{counted(count['on_lines'], f'{device} reading')} on {counted(len(count['lines']), 'line')}")
             if count["between_lines"]:
                 said.append(f"{count['between_lines']:,} between lines in {_OFF_LINE[self.format]}")
+        events = run.survey.events
+        run.warnings += [each["text"] for each in events if each["kind"] in _DOUBTS and each["level"] != "info"]
         if gaps := run.survey.gaps:
             seconds = sum(gap.seconds for gap in gaps)
             run.warnings.append(f"the data have {counted(len(gaps), 'gap')}, of {seconds:.3g} s in all")
@@ -107,7 +112,7 @@ class Export:
         return ", ".join(said)
 
     def _describe(self, run: Run, stated: dict[str, Any], names: list[str]) -> dict[str, Any]:
-        survey = run.survey
+        survey, unit = run.survey, GridUnit.of(run.survey.epsg)
         return {
             "version": VERSION,
             "software": f"rtdaq {version('rtdaq')}",
@@ -116,6 +121,10 @@ class Export:
             "start": iso_time(survey.start_ns) or None,
             "epsg": survey.epsg,
             "coordinate_system": run.grid(),
+            "unit": unit.name,
+            "unit_m": unit.metres,
+            "datum_epsg": (survey.config.gps.datum_epsg or WGS84) if survey.epsg else None,
+            "transformation": next((each["transformation"] for each in survey.events if each["kind"] == "datum"), None),
             "processing": run.processing(),
             "warnings": run.warnings,
             "instruments": {series.device: _count(run, series) for series in run.readings},

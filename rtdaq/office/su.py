@@ -12,6 +12,7 @@ import numpy as np
 from rtdaq.errors import InputError
 from rtdaq.messages import Message
 from rtdaq.office.flag_bits import FlagBits
+from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.run import Run
 from rtdaq.office.series import WAVEFORMS, Series
 from rtdaq.office.staging import Staging
@@ -51,10 +52,10 @@ _HEADER = np.dtype(
         "itemsize": 240,
     }
 )
-_MILLIMETRES = -1000  # A negative scalar divides.
+_THOUSANDTHS = -1000  # A negative scalar divides.
 _UTC = 4
-_REACH_M = (2**31 - 1) // 1000
-_ORIGIN_STEP_M = 1000
+_REACH = (2**31 - 1) // 1000
+_ORIGIN_STEP = 1000
 
 
 def write_su(run: Run, stem: str, out: Staging, origin: tuple[int, int] | None) -> dict[str, Any]:
@@ -63,7 +64,8 @@ def write_su(run: Run, stem: str, out: Staging, origin: tuple[int, int] | None) 
     if series is None:
         devices = ", ".join(run.survey.config.instruments)
         raise InputError(f"SU files hold waveforms, and this run of {devices} has none; use --format xyz or csv")
-    origin = _checked_origin(series, origin)
+    unit = GridUnit.of(run.survey.epsg)
+    origin = _checked_origin(series, origin, unit.metres)
     bits = FlagBits(series)
     traces: Counter[str] = Counter()
     paths: dict[str, Path] = {}
@@ -72,7 +74,7 @@ def write_su(run: Run, stem: str, out: Staging, origin: tuple[int, int] | None) 
             files: dict[str, IO[bytes]] = {}
             for reading in run.corrected(series, stretch.rows):
                 line = stretch.number if stretch.on_line else 0
-                header = _header(reading, line, origin, run.survey.epsg, bits)
+                header = _header(reading, line, origin, run.survey.epsg, unit.metres, bits)
                 part = "_unlocated" if reading["easting"] is None else "" if stretch.on_line else "_off-line"
                 for combination, volts in zip(reading["combinations"], reading["volts"], strict=True):
                     name = f"{stem}{part}_Ln{0 if part else line}.{combination}.SU"
@@ -87,42 +89,48 @@ def write_su(run: Run, stem: str, out: Staging, origin: tuple[int, int] | None) 
                     files[name].write(header.tobytes() + volts.astype("<f4", copy=False).tobytes())
     return {
         "origin": {"easting": origin[0], "northing": origin[1]},
-        "positions": "easting = origin.easting + sx / 1000, and northing = origin.northing + sy / 1000, in metres",
+        "positions": "easting = origin.easting + sx / 1000, and northing = origin.northing + sy / 1000, "
+        f"in {unit.words}",
+        "heights": "gelev / 1000, in metres above the ellipsoid",
         "samples": "volts, as little-endian float32",
         "flag_bits": bits.values,
         "traces": dict(traces),
     }
 
 
-def _checked_origin(series: Series, origin: tuple[int, int] | None) -> tuple[int, int]:
+def _checked_origin(series: Series, origin: tuple[int, int] | None, unit_m: float) -> tuple[int, int]:
+    """In the grid's unit."""
     if np.isnan(series.places).all():
         return origin or (0, 0)
-    least, most = np.nanmin(series.places, axis=0), np.nanmax(series.places, axis=0)
+    least, most = np.nanmin(series.places, axis=0) / unit_m, np.nanmax(series.places, axis=0) / unit_m
     if origin is None:
         # Round, so that a site's runs mostly share it; and clear of the data, since 0 in a header means "not set".
-        east, north = (math.floor((value - 1) / _ORIGIN_STEP_M) * _ORIGIN_STEP_M for value in least)
+        east, north = (math.floor((value - 1) / _ORIGIN_STEP) * _ORIGIN_STEP for value in least)
         origin = east, north
-    if (reach_m := np.abs(np.array([least, most]) - origin).max()) >= _REACH_M:
+    if (reach := np.abs(np.array([least, most]) - origin).max()) >= _REACH:
         raise InputError(
-            f"positions lie up to {reach_m / 1000:,.0f} km from the origin {origin[0]},{origin[1]}, "
-            f"and an SU header reaches {_REACH_M // 1000:,} km; give a nearer --origin"
+            f"positions lie up to {reach * unit_m / 1000:,.0f} km from the origin {origin[0]},{origin[1]}, "
+            f"and an SU header reaches {_REACH * unit_m // 1000:,.0f} km; give a nearer --origin"
         )
     return origin
 
 
-def _header(reading: Message, line: int, origin: tuple[int, int], epsg: int | None, bits: FlagBits) -> np.ndarray:
+def _header(
+    reading: Message, line: int, origin: tuple[int, int], epsg: int | None, unit_m: float, bits: FlagBits
+) -> np.ndarray:
     header = np.zeros((), _HEADER)
     header["fldr"], header["trid"], header["version"] = line, 1, VERSION
     header["origin"], header["epsg"], header["flags"] = origin, epsg or 0, bits.of(reading["flags"])
     header["ns"], header["d1"] = reading["volts"].shape[1], reading["interval_s"]
     header["dt"] = min(max(round(reading["interval_s"] * 1e6), 1), 2**15 - 1)
     if reading["easting"] is not None:
-        place = round((reading["easting"] - origin[0]) * 1000), round((reading["northing"] - origin[1]) * 1000)
+        easting, northing = reading["easting"] / unit_m, reading["northing"] / unit_m
+        place = round((easting - origin[0]) * 1000), round((northing - origin[1]) * 1000)
         header["source"] = header["group"] = place
-        header["scalco"], header["counit"] = _MILLIMETRES, 1
-    if reading["up"] is not None and abs(reading["up"]) < _REACH_M:
+        header["scalco"], header["counit"] = _THOUSANDTHS, 1
+    if reading["up"] is not None and abs(reading["up"]) < _REACH:
         header["gelev"] = header["selev"] = round(reading["up"] * 1000)
-        header["scalel"] = _MILLIMETRES
+        header["scalel"] = _THOUSANDTHS
     if reading["time_ns"] is not None:
         second, header["microsecond"] = divmod(reading["time_ns"] // 1000, 10**6)
         utc = time.gmtime(second)

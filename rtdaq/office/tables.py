@@ -9,13 +9,13 @@ from typing import Any
 
 from rtdaq.messages import Message
 from rtdaq.office.flag_bits import FlagBits
+from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.run import Run
 from rtdaq.office.series import Series, Stretch
 from rtdaq.office.staging import Staging
 from rtdaq.office.text import cell, iso_time, one_line
 from rtdaq.readings import READINGS
 
-_PLACE = ("easting_m", "northing_m", "up_m", "position_uncertainty_m")
 _SENSOR = re.compile(r"_(\d+)_")
 _DAY_US = 86_400 * 10**6
 
@@ -30,7 +30,7 @@ def csv_file(path: Path, header: Sequence[str]) -> Iterator[Any]:
 
 def write_csv(run: Run, series: Series, path: Path) -> None:
     """Every reading, in order of time. Between lines, `line` is empty."""
-    names, epsg = _Numbers(series, ""), run.survey.epsg or ""
+    names, epsg = _Numbers(series, "", GridUnit.of(run.survey.epsg)), run.survey.epsg or ""
     with csv_file(path, ("line", "line_name", "time_utc", "sample", *names.header, "epsg", "fix", "flags")) as writer:
         for stretch in run.stretches(series):
             line = (stretch.number, cell(stretch.name)) if stretch.on_line else ("", "")
@@ -41,17 +41,22 @@ def write_csv(run: Run, series: Series, path: Path) -> None:
 
 
 def write_log(run: Run, path: Path) -> None:
-    header = ("time_utc", "easting_m", "northing_m", "epsg", "device", "kind", "level", "text")
+    unit = GridUnit.of(run.survey.epsg)
+    header = ("time_utc", *unit.columns, "epsg", "device", "kind", "level", "text")
     with csv_file(path, header) as writer:
         for event in run.survey.events:
-            place = [f"{value:.3f}" for value in run.survey.place_of(event) or ()] or ["", ""]
+            place = [f"{value / unit.metres:.3f}" for value in run.survey.place_of(event) or ()] or ["", ""]
             texts = (event.get("device", ""), event["kind"], event["level"], event["text"])
             writer.writerow((iso_time(event["time_ns"]), *place, run.survey.epsg or "", *map(cell, texts)))
 
 
 def write_xyz(run: Run, series: Series, stem: str, out: Staging) -> dict[str, int]:
     """The lines in one file, and the stretches between them in another. Returns the bits of the flags."""
-    numbers, bits, stretches = _Numbers(series, "*"), FlagBits(series), run.stretches(series)
+    numbers, bits, stretches = (
+        _Numbers(series, "*", GridUnit.of(run.survey.epsg)),
+        FlagBits(series),
+        run.stretches(series),
+    )
     for on_line, name in ((True, f"{stem}.xyz"), (False, f"{stem}_off-line.xyz")):
         if not (chosen := [stretch for stretch in stretches if stretch.on_line == on_line]):
             continue
@@ -67,7 +72,7 @@ def write_xyz(run: Run, series: Series, stem: str, out: Staging) -> dict[str, in
 def _xyz_comments(run: Run, series: Series, bits: FlagBits, on_line: bool) -> Iterator[str]:
     what = "survey lines" if on_line else "the stretches between survey lines"
     yield f"rtdaq export of run {run.id}: {series.device}, {what}"
-    yield f"Coordinate system: {run.grid()}; metres; up_m is the ellipsoid height"
+    yield f"Coordinate system: {run.grid()}; {GridUnit.of(run.survey.epsg).words}; up_m is the ellipsoid height"
     yield f"Each name ends in its unit; * is unknown, or not measured in this row; time_s is from {run.date} 00:00 UTC"
     yield f"Processing: {'; '.join(run.processing())}"
     yield f"flags is the sum of: {', '.join(f'{value} {name}' for name, value in bits.values.items())}"
@@ -95,8 +100,8 @@ def _xyz_lines(run: Run, series: Series, stretch: Stretch, numbers: "_Numbers", 
 class _Numbers:
     """A reading's place and values as text: one row, or one for each sensor of an array."""
 
-    def __init__(self, series: Series, unknown: str) -> None:
-        self._kind, self._unknown = READINGS[series.topic], unknown
+    def __init__(self, series: Series, unknown: str, unit: GridUnit) -> None:
+        self._kind, self._unknown, self._unit_m = READINGS[series.topic], unknown, unit.metres
         self._columns = [series.columns]
         names: tuple[str, ...] = series.columns
         if self._kind.sensors:
@@ -105,7 +110,7 @@ class _Numbers:
             count = max(int(match[1]) for name in series.columns if (match := _SENSOR.search(name)))
             self._columns = [tuple(each.format(number + 1) for each in templates) for number in range(count)]
             names = ("sensor", *(each.replace("_{}_", "_") for each in templates))
-        self.header = (*_PLACE, *names)
+        self.header = (*unit.columns, "up_m", "position_uncertainty_m", *names)
         self.sensors = len(self._columns)
 
     def rows(self, reading: Message, sensors: Iterable[int] | None = None) -> Iterator[list[str]]:
@@ -115,6 +120,7 @@ class _Numbers:
             if self._kind.sensors:
                 place = [None] * 3 if reading["positions"] is None else reading["positions"][sensor].tolist()
                 label = [str(sensor + 1)]
+            place[:2] = (None if value is None else value / self._unit_m for value in place[:2])
             own = map(values.get, self._columns[sensor])
             yield [*self._texts([*place, reading["position_uncertainty_m"]], ".3f"), *label, *self._texts(own, ".9g")]
 

@@ -1,5 +1,6 @@
 """The checks behind GO and NO-GO. They go by the keys of `health` that instruments share, and know no instrument."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -17,6 +18,11 @@ _SILENT_S = 2.5  # Longer than the longest block.
 _NEAR = 0.7  # A share of its limit from which noise earns a warning.
 _FIXES = {"fixed": "RTK fixed", "float": "RTK float", "dgps": "DGPS", None: "no fix"}
 _NOISES = {"noise_v": (1e6, "µV"), "noise_nt": (1.0, "nT")}
+_FIX_REMEDIES = {
+    "receiver": "by the receiver's own account: stop, and wait under open sky",
+    "corrections": "as the corrections are old: check the base and its radio or network link",
+    "digits": "as the receiver prints too few digits: set it to send at least 6 decimals of a minute",
+}
 RECORDING_FAULTS = {"full": "the disk is full", "stalled": "the disk has stalled", "failed": "the disk has failed"}
 
 
@@ -48,14 +54,17 @@ def unasked_gaps(state: Health) -> int:
 def data_check(state: Health, silent_s: float, new_gaps: int, overdue_s: float) -> Check:
     """`silent_s` is the time since the last samples, and `overdue_s` how late the next reading is."""
     if not state["samples"]:
-        return Check("data", "Data", "wait", "none yet", "Waiting for the first samples")
+        return Check("data", "Data", "wait", "none yet", "No samples have come yet: wait a few seconds")
     if silent_s > _SILENT_S:
-        return Check("data", "Data", "fail", "stopped", "No samples are arriving")
+        return Check(
+            "data", "Data", "fail", "stopped", "No samples are arriving: check the instrument's power and cables"
+        )
     if new_gaps:
         # The gap has raised its own alarm.
         return Check("data", "Data", "wait", "gap", "Data was just lost: drive that stretch again")
     if overdue_s > _SILENT_S:
-        return Check("data", "Data", "fail", "no readings", "Samples arrive, but give no readings")
+        text = "Samples arrive, but give no readings: check the sensors' cables, and their wiring in the config"
+        return Check("data", "Data", "fail", "no readings", text)
     if state.get("background") == "taking" and state["transmitter"] is not False:
         return Check("data", "Data", "wait", "background", "Taking the background: stand still, clear of metal")
     gaps = unasked_gaps(state)
@@ -77,7 +86,8 @@ def signal_checks(state: Health, seen: Seen, profile: Profile, qc: QcSettings) -
     if "clipped" in state:
         clipped = _listed({*state["clipped"], *seen.clipped}) or ("an input" if "clipped" in seen.flags else "")
         if clipped:
-            yield Check("clipping", "Clipping", "fail", "clipping", f"Clipping on {clipped}: is metal very close?")
+            text = f"Clipping on {clipped}: move away from metal that is very close, or else raise the input's range"
+            yield Check("clipping", "Clipping", "fail", "clipping", text)
         else:
             yield Check("clipping", "Clipping", "ok", "none")
     if "dead" in state:
@@ -91,7 +101,7 @@ def signal_checks(state: Health, seen: Seen, profile: Profile, qc: QcSettings) -
             yield _noise(state[key], limits.most_noise(key, profile, qc), *_NOISES[key])
 
 
-def gps_check(quality: str | None, seen: list[Seen], qc: QcSettings, *, by_beacon: bool) -> Check:
+def gps_check(quality: str | None, gps: Health, seen: list[Seen], qc: QcSettings, *, by_beacon: bool) -> Check:
     """`quality` is the poorest since the last check."""
     label, shown = "Position" if by_beacon else "GPS", _fix_name(quality)
     if by_beacon and quality != "beacon":
@@ -99,22 +109,44 @@ def gps_check(quality: str | None, seen: list[Seen], qc: QcSettings, *, by_beaco
     if not limits.good_fix(quality, qc):
         text = f"GPS is {shown}, not {_fix_name(qc.gps_quality)}" if quality else "No GPS fix"
         return Check("gps", label, "fail", shown, f"{text}: stop and wait for it")
+    if not by_beacon and not limits.good_fix_uncertainty(sigma_m := gps.get("uncertainty_m"), qc):
+        why = _FIX_REMEDIES.get(gps["uncertainty_cause"]) or f"by a rough change of datum: {gps['datum_remedy']}"
+        text = f"Positions are good only to ±{sigma_m:.3g} m, over the limit of {limits.most_fix_uncertainty_m(qc):g} m"
+        return Check("gps", label, "fail", f"±{sigma_m:.2g} m", f"{text}, {why}")
     if qc.gps_quality != "none" and (unplaced := [each for each in seen if each.unplaced]):
         if all("no_heading" in each.flags for each in unplaced):
             return Check("gps", label, "warn", "no heading", "No heading yet, so no positions: drive a little forward")
-        return Check("gps", label, "fail", "no position", "Readings have no position")
+        text = "Some readings got no position: stop until fixes come steadily, and drive that stretch again"
+        return Check("gps", label, "fail", "no position", text)
+    if any("maybe_reversing" in each.flags for each in seen):
+        text = "The cart may be reversing, and has no heading sensor to tell: turn it round, and drive forward"
+        return Check("gps", label, "warn", "reversing?", text)
     return Check("gps", label, "ok", shown)
 
 
-def clock_check(clock: Health, speed_m_s: float | None, qc: QcSettings) -> Check:
+def corrections_check(age_s: float | None, qc: QcSettings) -> Check:
+    shown = "unknown" if age_s is None else f"{age_s:g} s old"
+    if limits.good_corrections(age_s, qc):
+        return Check("corrections", "Corrections", "ok", shown)
+    text = f"The corrections are {shown}, over the limit of {qc.correction_age_s:g} s"
+    return Check("corrections", "Corrections", "fail", shown, f"{text}: check the base and its radio or network link")
+
+
+def clock_check(
+    clock: Health, speed_m_s: float | None, qc: QcSettings, *, doubt: str = "", placed_unlocked: bool = False
+) -> Check:
+    """`doubt` is the clock's own warning about the second, and `placed_unlocked` is of the latest reading."""
     state, sigma_s = clock["state"], clock["uncertainty_s"]
     if sigma_s is None:
-        return Check("clock", "Clock", "fail", "no time", "The clock has no GPS time: wait for a fix, under open sky")
+        text = "The clock has no time from the receiver: wait until that has had a fix for a few seconds"
+        return Check("clock", "Clock", "fail", "no time", text)
     shown = f"±{_duration(sigma_s)}"
     if clock.get("awaiting_pulse") and sigma_s > qc.time_uncertainty_s:
         return Check("clock", "Clock", "wait", shown, "The clock is looking for the pulse: wait a few seconds")
     if not limits.good_time(clock, speed_m_s, qc):
-        return Check("clock", "Clock", "fail", shown, _bad_time(clock, speed_m_s, qc))
+        return Check("clock", "Clock", "fail", shown, doubt or _bad_time(clock, speed_m_s, qc))
+    if state == "locked" and placed_unlocked:
+        return Check("clock", "Clock", "wait", state, "The clock has only just locked: wait a moment")
     if state == "locked":
         return Check("clock", "Clock", "ok", state)
     if sigma_s <= qc.time_uncertainty_s:
@@ -125,16 +157,16 @@ def clock_check(clock: Health, speed_m_s: float | None, qc: QcSettings) -> Check
 def _bad_time(clock: Health, speed_m_s: float | None, qc: QcSettings) -> str:
     sigma_s = clock["uncertainty_s"]
     if clock.get("second_ambiguous"):
-        return (
-            "Times may be a whole second wrong: set gps.latency_s to a range under 1 s, such as [0, 0.5], and restart"
-        )
+        return "Times may be a whole second wrong: set gps.latency_s from the receiver's data sheet, and restart"
     if clock["state"] == "locked":
         return (
-            f"Times are good only to ±{_duration(sigma_s)}, over the limit of {_duration(qc.time_uncertainty_s)}: "
+            f"Times are good only to ±{1e3 * sigma_s:.3g} ms, over the limit of {1e3 * qc.time_uncertainty_s:g} ms: "
             "wait a minute, and if that does not help run `rtdaq calibrate pps`"
         )
     narrow = "" if clock["state"] == "holdover" else ", or narrow gps.latency_s to the receiver's own"
-    return f"{_cost(clock, speed_m_s)}: slow to {_digits(qc.timing_error_m / sigma_s)} m/s, connect the pulse{narrow}"
+    return (
+        f"{_cost(clock, speed_m_s)}: slow to {_at_most(qc.timing_error_m / sigma_s)} m/s, or connect the pulse{narrow}"
+    )
 
 
 def _cost(clock: Health, speed_m_s: float | None) -> str:
@@ -148,18 +180,18 @@ def speed_check(speed_m_s: float | None, interval_s: float | None, qc: QcSetting
     shown = f"{speed_m_s:.{2 if speed_m_s < 10 else 1}f} m/s"
     if limits.good_spacing(speed_m_s * interval_s, qc):
         return Check("speed", "Speed", "ok", shown)
-    text = f"Too fast for readings {qc.spacing_m:g} m apart: slow to {qc.spacing_m / interval_s:.3g} m/s"
+    text = f"Too fast for readings {qc.spacing_m:g} m apart: slow to {_at_most(qc.spacing_m / interval_s)} m/s"
     return Check("speed", "Speed", "fail", shown, text)
 
 
 def recording_check(recording: Health, qc: QcSettings) -> Check:
     state, left_s = recording["state"], recording["time_left_s"]
     if state == "off":
-        return Check("recording", "Recording", "wait", "off", "Not recording")
+        return Check("recording", "Recording", "wait", "off", "Not recording: start it with `rtdaq ctl record start`")
     if state != "recording":
-        return Check(
-            "recording", "Recording", "fail", state, f"Recording is held up: {RECORDING_FAULTS.get(state, state)}"
-        )
+        remedy = "make room on it" if state == "full" else "stop, and check or replace the disk"
+        text = f"Recording is held up, as {RECORDING_FAULTS.get(state, f'the disk is {state}')}: {remedy}"
+        return Check("recording", "Recording", "fail", state, text)
     if left_s is None:
         return Check("recording", "Recording", "ok", "on")
     if left_s < qc.disk_left_s:
@@ -177,23 +209,28 @@ def span(seconds: float) -> str:
 
 def _current(currents: Any, nominal_a: float, off: bool, qc: QcSettings) -> Check:
     if off:
-        return Check("current", "Current", "wait", "off", "The transmitter is off")
+        return Check("current", "Current", "wait", "off", "The transmitter is off: switch it on when that is safe")
     coils = _by_name(currents)
     known = {name: amps for name, amps in coils.items() if amps is not None}
     weakest = min(known, key=known.__getitem__, default="")
     if known and not limits.good_current(known[weakest], nominal_a, qc):
         text = f"Low current in the {weakest or 'transmitter'} coil: it needs {qc.current_share * nominal_a:.1f} A"
+        text += ", so check the battery, the amplifier and the coil's cable"
         return Check("current", "Current", "fail", f"{known[weakest]:.1f} A", text)
     if len(known) < len(coils):
-        return Check("current", "Current", "wait", "unknown", "Waiting for the transmitter's current")
+        return Check(
+            "current", "Current", "wait", "unknown", "The transmitter's current is not known yet: wait a moment"
+        )
     return Check("current", "Current", "ok", f"{known[weakest]:.1f} A")
 
 
 def _lock(lock: str, off: bool) -> Check:
     if off or lock == "none":
-        return Check("lock", "Lock", "wait", "none", "" if off else "Waiting to lock on to the transmitter")
+        text = "Not locked on to the transmitter: wait a moment, then check its current monitor's cable"
+        return Check("lock", "Lock", "wait", "none", "" if off else text)
     if lock != "locked":
-        return Check("lock", "Lock", "fail", lock, f"The lock on the transmitter is not good ({lock})")
+        text = f"The lock on the transmitter is not good ({lock}): stop, and switch the transmitter off and on"
+        return Check("lock", "Lock", "fail", lock, text)
     return Check("lock", "Lock", "ok", lock)
 
 
@@ -204,7 +241,8 @@ def _noise(noises: Any, limit: float, scale: float, unit: str) -> Check:
     worst = max(known, key=known.__getitem__)
     shown, where = f"{_digits(scale * known[worst])} {unit}", f" on {worst}" if worst else ""
     if known[worst] > limit:
-        return Check("noise", "Noise", "fail", shown, f"Noise{where} is over its limit of {scale * limit:g} {unit}")
+        text = f"Noise{where} is over its limit of {scale * limit:g} {unit}"
+        return Check("noise", "Noise", "fail", shown, f"{text}: move away from engines and radios, and check the cable")
     if known[worst] > _NEAR * limit:
         return Check("noise", "Noise", "warn", shown, f"Noise{where} is near its limit of {scale * limit:g} {unit}")
     return Check("noise", "Noise", "ok", shown)
@@ -225,6 +263,12 @@ def _listed(names: set[str]) -> str:
 
 def _digits(value: float) -> str:
     return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def _at_most(value: float) -> str:
+    """Rounded down, so that whoever keeps to it is within the limit."""
+    step = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return f"{math.floor(value / step + 1e-6) * step:.3g}"
 
 
 def _duration(seconds: float) -> str:

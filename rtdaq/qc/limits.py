@@ -1,5 +1,6 @@
 """Whether a measured value is within the survey's limits."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from rtdaq.qc.settings import QcSettings
 
 # A beacon stands in for the best fix. Qualities that are not listed, such as dead reckoning, rank lowest.
 _RANKS = {"fixed": 4, "beacon": 4, "float": 3, "dgps": 2, "single": 1}
+_FIX_UNCERTAINTIES_M = {"fixed": 0.1, "float": 1.0, "dgps": 3.0, "single": 15.0, "none": math.inf}
 
 
 def fix_rank(quality: str | None) -> int:
@@ -16,6 +18,18 @@ def fix_rank(quality: str | None) -> int:
 
 def good_fix(quality: str | None, qc: QcSettings) -> bool:
     return fix_rank(quality) >= fix_rank(qc.gps_quality)
+
+
+def most_fix_uncertainty_m(qc: QcSettings) -> float:
+    return qc.fix_uncertainty_m or _FIX_UNCERTAINTIES_M[qc.gps_quality]
+
+
+def good_fix_uncertainty(uncertainty_m: float | None, qc: QcSettings) -> bool:
+    return uncertainty_m is None or uncertainty_m <= most_fix_uncertainty_m(qc)
+
+
+def good_corrections(age_s: float | None, qc: QcSettings) -> bool:
+    return age_s is None or age_s <= qc.correction_age_s
 
 
 def timing_error_m(clock: Mapping[str, Any], speed_m_s: float | None) -> float:

@@ -15,6 +15,18 @@ class QcSettings(Section, frozen=True):
         Literal["fixed", "float", "dgps", "single", "none"],
         Meta(description="The poorest fix that is good enough; `none` to work without positions or UTC."),
     ] = "fixed"
+    fix_uncertainty_m: Annotated[
+        float,
+        Meta(
+            ge=0,
+            le=1000,
+            description="The largest uncertainty of a fix on the grid, whatever its quality; "
+            "0 for 0.1 m, or what suits a poorer `gps_quality`.",
+        ),
+    ] = 0.0
+    correction_age_s: Annotated[
+        float, Meta(gt=0, le=1e6, description="The greatest age of the receiver's corrections.")
+    ] = 20.0
     time_uncertainty_s: Annotated[
         float, Meta(gt=0, le=10, description="The largest uncertainty of a reading's time, while a pulse sets it.")
     ] = 0.001

@@ -24,7 +24,7 @@ _EXPLAINED_BY = {
     "lock": ("phase_slip", "no_current"),
     "channels": ("dead",),
 }
-_EXPLAINING_SOURCE = {"gps": "gps", "recording": "recorder"}
+_RECEIVER_FAULTS = ("port", "silent", "wrong_baud", "no_fix", "unnamed_grid")
 
 
 class Judge:
@@ -32,6 +32,7 @@ class Judge:
         self._qc, self._wait_s, self._alarms = config.qc, config.pose.max_wait_s, alarms
         self._profiles = config.instruments
         self._by_beacon = False
+        self._corrected = False  # Whether the receiver has ever given its corrections' age.
         self._seen: defaultdict[str, Seen] = defaultdict(Seen)
         self._poorest_fix: str | None = None
         self._last_samples: dict[tuple[str, object], int] = {}
@@ -41,6 +42,7 @@ class Judge:
         self._pauses: dict[str, int] = {}
         self._relocked_s = 0.0  # Switching on starts the boards again, and the clock has until then to lock.
         self._read_s: dict[str, float] = {}
+        self._unlocked: dict[str, bool] = {}  # Whether a device's latest reading was timed without the pulse.
         self._has_placed: set[str] = set()
         self._has_passed: set[str] = set()
         self._said: tuple[str, list[str]] | None = None
@@ -53,6 +55,7 @@ class Judge:
     def see_reading(self, device: str, sample: int, flags: tuple[str, ...], reading: Mapping[str, Any]) -> None:
         seen = self._seen[device]
         seen.readings += 1
+        self._unlocked[device] = "serial_only" in flags
         if reading["easting"] is None:
             seen.unplaced += 1
         elif device not in self._has_placed:  # Readings from before the run's first fix are no fault.
@@ -114,7 +117,7 @@ class Judge:
 
     def _is_starting(self, code: str, uptime_s: float) -> bool:
         relocking = code == "clock" and uptime_s < self._relocked_s and not self._alarms.is_active(SOURCE, code)
-        return relocking or (code not in self._has_passed and uptime_s < _START_S)
+        return relocking or (code not in self._has_passed and code != "corrections" and uptime_s < _START_S)
 
     def _sound(self, code: str, check: Check, fault: str | None) -> Iterator[Result]:
         if fault and not self._alarms.is_active(SOURCE, code):
@@ -149,16 +152,29 @@ class Judge:
             if self._poorest_fix and not self._by_beacon:
                 quality = min(quality, self._poorest_fix, key=limits.fix_rank)
             seen_moving = [self._seen[name] for name in moving]
-            yield None, checks.gps_check(quality, seen_moving, qc, by_beacon=self._by_beacon)
+            yield None, checks.gps_check(quality, gps, seen_moving, qc, by_beacon=self._by_beacon)
+            age_s = gps.get("correction_age_s") if self._needs_gps else None
+            self._corrected |= age_s is not None
+            if self._corrected:
+                yield None, checks.corrections_check(age_s, qc)
             # A poor fix wanders, which would pass for speed.
             speed_m_s = self._speed_m_s(gps["speed_m_s"] if limits.good_fix(quality, qc) else None)
             if self._needs_gps:
                 pace_m_s = gps["speed_m_s"] if speed_m_s is None and limits.good_fix(quality, qc) else speed_m_s
-                clocks = [checks.clock_check(health["clocks"][name], pace_m_s, qc) for name in moving]
+                clocks = [self._clock_check(name, health["clocks"][name], pace_m_s) for name in moving]
                 yield None, max(clocks, key=lambda check: ("ok", "warn", "wait", "fail").index(check.state))
             yield None, checks.speed_check(speed_m_s, self._interval_s(instruments, moving), qc)
         if recording := health.get("recording"):
             yield None, checks.recording_check(recording, qc)
+
+    def _clock_check(self, device: str, clock: Health, speed_m_s: float | None) -> Check:
+        doubts = (
+            each for each in self._alarms.listed() if (each["source"], each["code"]) == (device, "second_ambiguous")
+        )
+        doubt = next((each["text"] for each in doubts), "")
+        return checks.clock_check(
+            clock, speed_m_s, self._qc, doubt=doubt, placed_unlocked=self._unlocked.get(device, False)
+        )
 
     def _speed_m_s(self, speed_m_s: float | None) -> float | None:
         """A median, since a jump in the position looks like a second of speed."""
@@ -181,6 +197,8 @@ class Judge:
 def _explains(other: Alarm, device: str | None, check: Check) -> bool:
     if check.name == "clock":
         return other["code"] in ALARMS
+    if check.name == "gps":
+        return other["source"] == "gps" and other["code"] in _RECEIVER_FAULTS
     if device is None:
-        return bool(other["source"] == _EXPLAINING_SOURCE.get(check.name))
+        return check.name == "recording" and other["source"] == "recorder"
     return bool(other["source"] == device and other["code"].startswith(_EXPLAINED_BY.get(check.name, ())))

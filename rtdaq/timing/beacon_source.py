@@ -59,6 +59,7 @@ class BeaconSource:
                 if not self._silent and event.host_ns - self._heard_ns > _PATIENCE_NS:
                     self._silent = True
                     text = f"No usable beacon comes from {self._settings.endpoint}, so readings have no position."
+                    text += " Check that the locator runs, and the network to it."
                     yield alarm("beacon", "silent", text)
 
     def reaches(self, device: str, sample: float) -> bool:

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from rtdaq.timing.nmea import DAY_NS, SECOND_NS, Sentence
+from rtdaq.timing.nmea import DAY_NS, SECOND_NS, Sentence, attitudes
 
-# RMC has no height and a coarse quality; Leica's sentences have no latitude and longitude.
-_RANK = {"GGA": 3, "GGK": 3, "LLQ": 2, "LLK": 2, "RMC": 1}
-_ATTITUDE_KINDS = frozenset({"HDT", "THS", "PASHR", "AVR"})
-_DATED_KINDS = frozenset({"RMC", "GGK", "ZDA"})
+# RMC has no height and a coarse quality. Those above it lack latitude and longitude, or the geoid's separation.
+_RANK = {"GGA": 5, "GGK": 5, "GNS": 4, "KSXT": 3, "PAOGI": 3, "PANDA": 3, "LLQ": 2, "LLK": 2, "PJK": 2, "RMC": 1}
+ATTITUDE_KINDS = frozenset({*attitudes.DECODERS, "KSXT", "PAOGI", "PANDA"})
+_DATED_KINDS = frozenset({"RMC", "GGK", "PJK", "KSXT", "ZDA"})
 _LATE_NS = 2 * SECOND_NS
 _REPEAT_NS = 700_000_000
 
@@ -122,7 +122,7 @@ class EpochAssembler:
             self._kind_at[sentence.kind] = time_ns
         if current and (time_ns == current.time_of_day_ns or (time_ns is None and self.trails(host_ns))):
             current.add(sentence)
-        elif sentence.kind in _ATTITUDE_KINDS:
+        elif sentence.kind in ATTITUDE_KINDS:
             self._early[sentence.kind] = time_ns
 
     def complete(self, *, needs_date: bool) -> bool:
@@ -131,7 +131,7 @@ class EpochAssembler:
             return False
         missing = due - current.kinds
         return not missing or (
-            missing.isdisjoint(_ATTITUDE_KINDS)
+            missing.isdisjoint(ATTITUDE_KINDS)
             and not (needs_date and missing & _DATED_KINDS)
             and _rank(current.kinds) >= self._due_rank
         )

@@ -3,18 +3,20 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
-from rtdaq.messages import Result, notice
+from rtdaq.messages import Result
+from rtdaq.timing.fix_error import FixErrors
 from rtdaq.timing.heading import Heading, MeasuredAngle, Point, TrackHeading
+from rtdaq.timing.mounting import MountingCheck
 from rtdaq.timing.nmea import SECOND_NS
-from rtdaq.timing.projection import Projection, utm_epsg
 from rtdaq.timing.receiver import Attitude, Fix
+from rtdaq.timing.reversing import Reversing
 from rtdaq.timing.settings import GpsSettings, PoseSettings
+from rtdaq.timing.survey_grid import Place, SurveyGrid
 from rtdaq.timing.track import NAN, Node, Track
 
-# Along each horizontal axis, for a receiver that does not report its errors.
-_TYPICAL_SIGMA_M = {"fixed": 0.01, "float": 0.3, "dgps": 0.7}
-_SINGLE_SIGMA_M = 2.5
+_WIDENED = 1.1  # Within this of the receiver's own figure, `sigma_m` is that figure.
 _HEADING_SIGMA_DEG = 0.3
 _UNSEEN_TURN_RAD_S = 0.1
 _STOPPED_M_S = 0.05
@@ -26,8 +28,13 @@ class GnssSource:
     def __init__(self, gps: GpsSettings, pose: PoseSettings, track: Track) -> None:
         self._settings = pose
         self._track = track
-        self._projection = Projection(pose.epsg or gps.grid_epsg) if pose.epsg or gps.grid_epsg else None
-        self._receiver_grid = Projection(gps.grid_epsg) if gps.grid_epsg else None
+        self._grid = SurveyGrid(gps, pose.epsg)
+        self._errors = FixErrors()
+        self._mounting = MountingCheck(pose)
+        self._reversing = Reversing()
+        self._rough_heading = MeasuredAngle(extrapolate=False)
+        self._worst: dict[str, Any] = {}  # Since the last tick,
+        self._worst_before: dict[str, Any] = {}  # and before it.
         self._heading = MeasuredAngle(extrapolate=True)
         self._pitch = MeasuredAngle(extrapolate=False)
         self._roll = MeasuredAngle(extrapolate=False)
@@ -41,99 +48,116 @@ class GnssSource:
 
     @property
     def epsg(self) -> int | None:
-        return self._projection.epsg if self._projection else None
+        return self._grid.epsg
+
+    def tick(self) -> None:
+        self._worst_before, self._worst = self._worst or self._worst_before, {}
+
+    def health(self) -> dict[str, Any]:
+        """The errors are the worst between the last two ticks, since a look once a second would miss most fixes."""
+        errors = dict.fromkeys(("uncertainty_m", "uncertainty_cause", "correction_age_s", "datum_remedy"))
+        return errors | self._worst_before | {"speed_m_s": self.speed_m_s, "heading_source": self.heading_source}
 
     def orient(self, attitude: Attitude) -> None:
         timeline_ns, sentence = attitude
         self._heading.add(timeline_ns, sentence.heading_deg)
+        self._rough_heading.add(timeline_ns, sentence.rough_heading_deg)
         self._pitch.add(timeline_ns, sentence.pitch_deg)
         self._roll.add(timeline_ns, sentence.roll_deg)
         if sentence.heading_sigma_deg:
             self._heading_sigma_rad = math.radians(abs(sentence.heading_sigma_deg))
 
     def place(self, fix: Fix) -> Iterator[Result]:
-        position, flags = fix.position, fix.flags
-        geographic, up = position.geographic, position.height
-        point: Point | None = None
-        distortion = (NAN, 1.0)
-        if position.grid:
-            up = position.grid[2]
-            if self._receiver_grid:
-                geographic = self._receiver_grid.geographic(*position.grid[:2])
-        if geographic and self._projection is None and fix.timeline_ns is not None:
-            yield self._choose_grid(*geographic)
-        if geographic and self._projection:
-            if point := self._projection.grid(*geographic):
-                distortion = self._projection.distortion(*geographic, point)
-        elif position.grid and self._projection is None:
-            point = position.grid[:2]
-
-        lacks: tuple[str, ...] = ()
-        if position.grid:
-            lacks += ("grid_height",) if geographic else ("local_grid",)
-        if up is None:
-            lacks += ("no_height",)
+        position = fix.position
+        if position.geographic and self.epsg is None and fix.timeline_ns is not None:
+            yield self._grid.choose(*position.geographic)
+            # Whatever came before was on the receiver's local grid.
+            self._track.clear()
+            self._recent.clear()
+            self._break_path(keep=False)
+        place, parts_m = self._grid.place(position), self._errors.parts_m(fix)
+        yield from self._grid.news(position, place)
         node = None
-        if point and fix.timeline_ns is not None:
-            node = self._node(fix, fix.timeline_ns, point, NAN if up is None else up, distortion, lacks)
+        if place.point and fix.timeline_ns is not None:
+            node = self._node(fix, fix.timeline_ns, place.point, place, math.hypot(*parts_m.values()))
             self._track.append(node)
+            yield from self._mounting.news()
+        parts_m["datum"] = place.shift.accuracy_m
+        sigma_m = math.hypot(*parts_m.values())
+        self._note_errors(fix, place, parts_m)
         fields = {
             "time_of_day": fix.time_of_day_ns / SECOND_NS,
-            "latitude": geographic[0] if geographic else None,
-            "longitude": geographic[1] if geographic else None,
-            "height": position.height,
+            "latitude": place.geographic[0] if place.geographic else None,
+            "longitude": place.geographic[1] if place.geographic else None,
+            "height": place.height,
             "quality": position.quality,
             "satellites": position.satellites,
-            "sigma_m": fix.sigma_m,
-            "easting": point[0] if point else None,
-            "northing": point[1] if point else None,
+            "sigma_m": sigma_m if sigma_m > _WIDENED * parts_m["receiver"] else fix.sigma_m,
+            "stated_sigma_m": fix.sigma_m,
+            "correction_age_s": fix.correction_age_s,
+            "easting": place.point[0] if place.point else None,
+            "northing": place.point[1] if place.point else None,
             "epsg": self.epsg,
             "speed_m_s": self.speed_m_s if node else None,
             "heading_deg": math.degrees(node.heading_rad) % 360 if node and self.heading_source else None,
             "sentence": position.kind,
         }
-        yield Result("gps.fix", fields, time_ns=fix.time_ns, flags=flags + lacks)
+        yield Result("gps.fix", fields, time_ns=fix.time_ns, flags=fix.flags + place.flags)
 
-    def _choose_grid(self, latitude: float, longitude: float) -> Result:
-        self._projection = Projection(utm_epsg(latitude, longitude))
-        # Whatever came before was on the receiver's local grid.
-        self._track.clear()
-        self._recent.clear()
-        self._track_heading.restart(keep=False)
-        return notice("grid", f"Positions are on EPSG:{self.epsg}, the zone of the first fix.", epsg=self.epsg)
+    def _note_errors(self, fix: Fix, place: Place, parts_m: dict[str, float]) -> None:
+        worst, sigma_m = self._worst, math.hypot(*parts_m.values())
+        if sigma_m > worst.get("uncertainty_m", 0.0):
+            cause = max(parts_m, key=parts_m.__getitem__)
+            remedy = self._grid.remedy(place) if cause == "datum" else None
+            worst |= {"uncertainty_m": sigma_m, "uncertainty_cause": cause, "datum_remedy": remedy}
+        if fix.correction_age_s is not None:
+            worst["correction_age_s"] = max(fix.correction_age_s, worst.get("correction_age_s", 0.0))
 
-    def _node(
-        self,
-        fix: Fix,
-        timeline_ns: int,
-        point: Point,
-        up: float,
-        distortion: tuple[float, float],
-        flags: tuple[str, ...],
-    ) -> Node:
-        quality, (north_rad, scale) = fix.position.quality or "", distortion
-        sigma_m = abs(fix.sigma_m or _TYPICAL_SIGMA_M.get(quality, _SINGLE_SIGMA_M))
+    def _node(self, fix: Fix, timeline_ns: int, point: Point, place: Place, sigma_m: float) -> Node:
+        quality, (north_rad, scale), flags = fix.position.quality or "", place.distortion, place.flags
         after_outage = self._continue(timeline_ns, point, quality)
         if quality != "fixed":
             flags += ("no_rtk",)
-
-        heading = self._track_heading.follow(point, sigma_m)
         offset_rad = math.radians(self._settings.heading_offset_deg)
-        measured_rad = self._heading.at(timeline_ns) + north_rad - offset_rad
-        if self._settings.heading == "auto" and not math.isnan(measured_rad):
-            sigma_rad = math.hypot(self._heading_sigma_rad, _UNSEEN_TURN_RAD_S * self._heading.age_s(timeline_ns))
-            heading, self.heading_source = Heading(measured_rad, sigma_rad), "receiver"
-        elif math.isnan(heading.angle_rad):
-            self.heading_source = None
-        else:
-            self.heading_source = "track"
-            if self.speed_m_s is None or self.speed_m_s < _STOPPED_M_S:
-                flags += ("heading_held",)
-
+        heading, heading_flags = self._heading_at(timeline_ns, point, sigma_m, north_rad - offset_rad)
         pitch, roll = _to_body(self._pitch.at(timeline_ns), self._roll.at(timeline_ns), offset_rad)
-        node = Node(timeline_ns, *point, up, sigma_m, *heading, pitch, roll, flags, after_outage, scale)
+        up, flags = NAN if place.up is None else place.up, flags + heading_flags
+        rest = scale, place.shift.accuracy_m, self.speed_m_s or 0.0
+        node = Node(timeline_ns, *point, up, sigma_m, *heading, pitch, roll, flags, after_outage, *rest)
         self._recent.append(node)
         return node
+
+    def _heading_at(
+        self, timeline_ns: int, point: Point, sigma_m: float, turn_rad: float
+    ) -> tuple[Heading, tuple[str, ...]]:
+        """`turn_rad` takes the receiver's true heading to the cart's on the grid."""
+        heading = self._track_heading.follow(point, sigma_m)
+        self._reversing.follow(point, sigma_m)
+        if self._settings.heading == "auto":
+            if not math.isnan(measured_rad := self._heading.at(timeline_ns) + turn_rad):
+                self.heading_source = "receiver"
+                self._reversing.see_heading(measured_rad)
+                self._mounting.follow(point, timeline_ns * 1e-9, measured_rad, sigma_m)
+                unseen_rad = _UNSEEN_TURN_RAD_S * self._heading.age_s(timeline_ns)
+                return Heading(
+                    measured_rad, math.hypot(self._heading_sigma_rad, unseen_rad, self._mounting.error_rad)
+                ), ()
+            if not math.isnan(rough_rad := self._rough_heading.at(timeline_ns) + turn_rad):
+                self._reversing.see_heading(rough_rad)
+        self._mounting.restart()
+        if math.isnan(heading.angle_rad):
+            self.heading_source = None
+            return heading, ()
+        self.heading_source = "track"
+        flags = ("heading_held",) * (self.speed_m_s is None or self.speed_m_s < _STOPPED_M_S)
+        if self._reversing.possible:
+            return Heading(heading.angle_rad, math.pi / 2), (*flags, "maybe_reversing")
+        return heading, flags
+
+    def _break_path(self, *, keep: bool) -> None:
+        self._track_heading.restart(keep=keep)
+        self._mounting.restart()
+        self._reversing.restart()
 
     def _continue(self, timeline_ns: int, point: Point, quality: str) -> bool:
         """Update the speed, and break the path where it does not continue. Returns whether fixes are missing."""
@@ -148,7 +172,7 @@ class GnssSource:
             broken = interval_ns > self._settings.max_gap_s * 1.001 * SECOND_NS
             if broken or changed:
                 unmoved = math.dist(point, (last.easting, last.northing)) < _UNMOVED_M
-                self._track_heading.restart(keep=unmoved or not broken)
+                self._break_path(keep=unmoved or not broken)
                 recent.clear()
         while len(recent) > 1 and timeline_ns - recent[1].timeline_ns >= _SPEED_SPAN_NS:
             recent.popleft()

@@ -119,6 +119,11 @@ class TrackHeading:
                 course, sigma = course + lag, math.hypot(1.8 * sigma, lag / 2)
         else:  # The oldest crumbs may still lie in the turn.
             sigma = math.hypot(sigma, self._bend_rad * chord_m / _CRUMBS_PER_CHORD / length_m)
+        # A turn that has only just begun shows in the newest stretch, and hardly yet in the chord.
+        near = (crumb for crumb in reversed(self._crumbs) if math.dist(crumb, point) >= chord_m / _CRUMBS_PER_CHORD)
+        newest_m, newest = _chord(next(near, middle), point)
+        if (bend := abs(turn_rad(newest - course))) > 3 * sigma_m / newest_m:
+            sigma = math.hypot(sigma, bend)
         return Heading(course, min(sigma, math.pi / 2))
 
 

@@ -30,7 +30,7 @@ class Latency:
         """Go by the stated range, and forget what was measured."""
         least_s, most_s = self._range_s
         self.assumed_s = _USUAL_S if least_s <= _USUAL_S <= most_s else (least_s + most_s) / 2
-        # The far end of the range then lies at the 95% limit of a position.
+        # The far end of the range then lies within the 95% limit of a position.
         self._sigma_s = max(self.assumed_s - least_s, most_s - self.assumed_s) / math.sqrt(3)
         self.measured = False
 

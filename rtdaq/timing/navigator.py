@@ -51,13 +51,16 @@ class Navigator:
     def _time(self, event: Event) -> list[Result]:
         self._host_ns = event.host_ns
         if isinstance(event, SerialBytes):
-            return list(self._route(self.receiver.feed(event.data, event.host_ns))) if event.port == PORT else []
+            if event.port != PORT:
+                return []
+            return [*self._route(self.receiver.feed(event.data, event.host_ns)), *self._watch.unread()]
         calendar = self.receiver.calendar
         if isinstance(event, Tick):
             calendar.see_wall_clock(event.host_ns, event.wall_ns)
             trusted = event.wall_ns if event.status.get(SYNCHRONISED) else None
             for each in self._clocks.values():
                 each.latency.see_wall_clock(None if trusted is None else trusted - event.host_ns)
+            self._source.tick()
             expected = bool(self._gps.port) and not calendar.stated and not self._beacon
             return list(self._watch.tick(event.host_ns, expected=expected))
         clock = self._clocks.get(getattr(event, "device", ""))
@@ -147,11 +150,7 @@ class Navigator:
         return self._clocks[device].status(sample)
 
     def health(self) -> dict[str, Any]:
-        fresh = self._watch.fresh
-        gps = self._watch.health() | {
-            "speed_m_s": self._source.speed_m_s if fresh else None,
-            "heading_source": self._source.heading_source if fresh else None,
-            "epsg": self.epsg,
-        }
+        source = self._source.health()
+        gps = self._watch.health() | (source if self._watch.fresh else dict.fromkeys(source)) | {"epsg": self.epsg}
         gps |= self._beacon.health() if self._beacon else {}
         return {"gps": gps, "clocks": {name: clock.status(clock.end_sample) for name, clock in self._clocks.items()}}

@@ -7,11 +7,12 @@ from msgspec import Struct
 
 from rtdaq.messages import Result, notice
 from rtdaq.timing.calendar import Calendar, Dating, Stamp
-from rtdaq.timing.epochs import EpochAssembler, LeapRepeats, is_position, since_ns
+from rtdaq.timing.epochs import ATTITUDE_KINDS, EpochAssembler, LeapRepeats, is_position, since_ns
 from rtdaq.timing.nmea import SECOND_NS, Sentence, SentenceReader
 
 _JUMP_NS = 5 * SECOND_NS
 _FRESH_NS = 2 * SECOND_NS
+_ERRORS_KEPT_NS = 30 * SECOND_NS  # Some receivers are set to state their errors only every 10 s.
 _UNMEASURED = ("estimated", "manual")  # Dead reckoning and typed-in positions say nothing of the time either.
 
 
@@ -36,6 +37,7 @@ class Fix(Struct, frozen=True):
     time_ns: int | None
     flags: tuple[str, ...]
     sigma_m: float | None  # As the receiver reports it.
+    correction_age_s: float | None = None
 
 
 Output = Mark | Attitude | Fix | Result
@@ -54,6 +56,7 @@ class Receiver:
         self._believed: tuple[Stamp, int] | None = None  # With the host's time.
         self._suspect: tuple[Stamp, int] | None = None
         self._errors: Sentence | None = None
+        self._aged: Sentence | None = None  # The latest that gave the corrections' age.
         self._quality: str | None = None
         self._next_attitude: Sentence | None = None
         self._early_date: Sentence | None = None
@@ -68,10 +71,12 @@ class Receiver:
                 yield from self._position(sentence, sentence.time_of_day_ns, host_ns)
             elif sentence.kind == "ZDA":
                 yield from self._date(sentence, host_ns)
-            elif sentence.kind == "GST":
+            elif sentence.kind == "GST" or (sentence.kind == "GBS" and not self.reader.counts["GST"]):
                 self._errors = sentence
-            else:
+            if sentence.kind in ATTITUDE_KINDS:
                 yield from self._attitude(sentence, host_ns)
+            if sentence.correction_age_s is not None:
+                self._aged = sentence
             epochs.add(sentence, host_ns)
             if epochs.complete(needs_date=self.calendar.needs_date or not self._in_sequence):
                 yield from self.finish()
@@ -89,7 +94,15 @@ class Receiver:
                         time_ns, flags = self.calendar.stray_utc(stamp, epoch.day, epoch.host_ns)
                     flags = (*flags, "time_jump")
                 timeline_ns = stamp.timeline_ns if self._in_sequence else None
-                yield Fix(position, epoch.time_of_day_ns, timeline_ns, time_ns, flags, position.sigma_m or sigma_m)
+                sigma_m, age_s = position.sigma_m or sigma_m, self._correction_age_s(position, epoch.time_of_day_ns)
+                yield Fix(position, epoch.time_of_day_ns, timeline_ns, time_ns, flags, sigma_m, age_s)
+
+    def _correction_age_s(self, position: Sentence, time_of_day_ns: int) -> float | None:
+        """Another sentence may hold it, and is not waited for."""
+        aged = self._aged if position.correction_age_s is None else position
+        if aged is None or aged.time_of_day_ns is None or position.quality == "single":
+            return None
+        return aged.correction_age_s if abs(since_ns(time_of_day_ns, aged.time_of_day_ns)) <= _FRESH_NS else None
 
     def _sigma_m(self, time_of_day_ns: int, quality: str | None) -> float | None:
         """GST is not waited for. An earlier one serves, unless the kind of solution has changed since."""
@@ -97,7 +110,7 @@ class Receiver:
         if errors is None or errors.time_of_day_ns is None:
             return None
         age_ns = abs(since_ns(time_of_day_ns, errors.time_of_day_ns))
-        if age_ns > (0 if changed else _FRESH_NS):
+        if age_ns > (0 if changed else _ERRORS_KEPT_NS):
             self._errors = None
             return None
         return errors.sigma_m

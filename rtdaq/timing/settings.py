@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from rtdaq.files.schema import Section
-from rtdaq.timing.projection import check_grid
+from rtdaq.timing.projection import check_datum, check_grid
 
 _Latency = Annotated[float, Meta(ge=0, le=5)]
 _Metres = Annotated[float, Meta(ge=-1e8, le=1e8)]
@@ -15,7 +15,13 @@ _Arm = Annotated[float, Meta(ge=-100, le=100)]
 class GpsSettings(Section, frozen=True):
     """The GNSS receiver."""
 
-    port: Annotated[str, Meta(description='Its serial port; "" to run without one.')] = "/dev/rtdaq-gps"
+    port: Annotated[
+        str,
+        Meta(
+            description="Its serial port, or tcp://HOST:PORT, udp://HOST:PORT or gpsd://HOST:PORT; "
+            '"" to run without one.'
+        ),
+    ] = "/dev/rtdaq-gps"
     baud: Annotated[int, Meta(ge=300, le=4_000_000, description="The port's speed.")] = 115200
     latency_s: Annotated[
         tuple[_Latency, _Latency],
@@ -34,13 +40,37 @@ class GpsSettings(Section, frozen=True):
         ),
     ] = 0.0
     grid_epsg: Annotated[
-        int, Meta(ge=0, le=999_999, description="The grid of its LLQ and LLK sentences; 0 for a local or unknown one.")
+        int, Meta(ge=0, le=999_999, description="The grid of its PJK, LLQ and LLK; 0 for a local or unknown one.")
     ] = 0
+    datum_epsg: Annotated[
+        int,
+        Meta(
+            ge=0,
+            le=999_999,
+            description="The geographic system of its positions, which under RTK is the base's: "
+            "such as 4258 for ETRS89, or 6318 for NAD83(2011). 0 means WGS 84.",
+        ),
+    ] = 0
+    heights: Annotated[
+        Literal["auto", "ellipsoid", "geoid"],
+        Meta(
+            description="What its heights are above. `auto` trusts those that come with a geoid separation or as EHT."
+        ),
+    ] = "auto"
+    geoid_m: Annotated[
+        float,
+        Meta(
+            ge=-120,
+            le=120,
+            description="The geoid above the ellipsoid at the site, for heights that lack it; 0 if unknown.",
+        ),
+    ] = 0.0
 
     def __post_init__(self) -> None:
         if self.latency_s[0] >= self.latency_s[1]:
             raise ValueError("latency_s must be [least, most], with the least below the most")
         check_grid("grid_epsg", self.grid_epsg)
+        check_datum("datum_epsg", self.datum_epsg)
 
 
 class BeaconSettings(Section, frozen=True):
@@ -66,7 +96,10 @@ class PoseSettings(Section, frozen=True):
     """From fixes to the position and attitude of each reading."""
 
     epsg: Annotated[
-        int, Meta(ge=0, le=999_999, description="The survey's grid, in metres; 0 for the UTM zone of the first fix.")
+        int,
+        Meta(
+            ge=0, le=999_999, description="The survey's grid, in metres or feet; 0 for the UTM zone of the first fix."
+        ),
     ] = 0
     max_wait_s: Annotated[
         float, Meta(ge=0, le=30, description="How long a reading waits for the fix after it, before going without.")
@@ -88,6 +121,12 @@ class PoseSettings(Section, frozen=True):
     tilt_deg: Annotated[
         float, Meta(ge=0, le=45, description="Typical pitch and roll. Where unmeasured, it adds to the uncertainty.")
     ] = 1.0
+    crab_deg: Annotated[
+        float,
+        Meta(
+            gt=0, le=90, description="How far the receiver's heading may lastingly be from the track; 90 for any angle."
+        ),
+    ] = 8.0
     beacon: BeaconSettings = BeaconSettings()
 
     def __post_init__(self) -> None:

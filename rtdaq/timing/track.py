@@ -15,6 +15,8 @@ Vector = tuple[float, float, float]
 
 _KEPT_NODES = 4096
 _ACCELERATION_M_S2 = 0.5  # What a straight line between two fixes is assumed to miss.
+_CURVATURE_RAD_M = 0.5  # Likewise, of a turn that the fixes do not yet show.
+_ONE_WAY = (1.96 / 2.45) ** 2  # The variance on two axes whose 95% circle holds 95% of an error along one.
 _NO_ROTATION = (NAN,) * 9
 
 
@@ -33,6 +35,8 @@ class Node(Struct, frozen=True):
     flags: tuple[str, ...] = ()  # Passed on to the readings on either side.
     after_outage: bool = False  # Fixes are missing between the previous node and this one.
     scale: float = 1.0  # The grid's metres for one on the ground.
+    datum_m: float = 0.0  # The error of the datum shift, which all of a site's positions share.
+    speed_m_s: float = 0.0  # Over the last second, which a rocking antenna does not upset.
 
 
 class Pose(Struct, frozen=True):
@@ -97,13 +101,17 @@ class Track:
         d_east, d_north = after.easting - before.easting, after.northing - before.northing
         easting, northing = before.easting + share * d_east, before.northing + share * d_north
         up = before.up + share * (after.up - before.up)
-        # An error along the track or across it counts half on each axis.
-        variance = max(before.sigma_m, after.sigma_m) ** 2
-        variance += (d_east**2 + d_north**2) * (sigma_s / span_s) ** 2 / 2
-        variance += (_ACCELERATION_M_S2 * share * (1 - share) * span_s**2 / 2) ** 2
-
         right, forward, above = offset_m
-        heading = before.heading_rad + share * turn_rad(after.heading_rad - before.heading_rad)
+        step_m, arm_m = math.hypot(d_east, d_north), math.hypot(right, forward)
+        variance = max(before.sigma_m, after.sigma_m) ** 2 + after.datum_m**2
+        variance += (_ACCELERATION_M_S2 * share * (1 - share) * span_s**2 / 2) ** 2
+        # Within the time's uncertainty the cart has moved on, and may have started, stopped or begun to turn.
+        moved_m = sigma_s * max(step_m / span_s, after.speed_m_s)
+        variance += _ONE_WAY * moved_m**2 + (_ACCELERATION_M_S2 * sigma_s**2) ** 2
+        variance += (arm_m * min(_CURVATURE_RAD_M * moved_m, 2)) ** 2 / 2
+
+        turned = turn_rad(after.heading_rad - before.heading_rad)
+        heading = before.heading_rad + share * turned
         pitch = before.pitch_rad + share * (after.pitch_rad - before.pitch_rad)
         roll = before.roll_rad + share * turn_rad(after.roll_rad - before.roll_rad)
         if heading != heading:
@@ -117,7 +125,10 @@ class Track:
             pitch, variance = 0.0, variance + (above * self._tilt_rad) ** 2 / 2
         if roll != roll:
             roll, variance = 0.0, variance + (above * self._tilt_rad) ** 2 / 2
-        variance += (right**2 + forward**2) * max(before.heading_sigma_rad, after.heading_sigma_rad) ** 2 / 2
+        # An error in one direction counts half on each axis.
+        variance += (arm_m * max(before.heading_sigma_rad, after.heading_sigma_rad)) ** 2 / 2
+        # In a turn the path bows out from the line between two fixes, and the heading need not change evenly.
+        variance += (share * (1 - share) * turned * (step_m + arm_m * span_s) / 2) ** 2
         r = body_to_world(heading, pitch, roll)
         position = (
             easting + after.scale * (r[0] * right + r[1] * forward + r[2] * above),

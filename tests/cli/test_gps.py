@@ -1,11 +1,12 @@
 import json
+import socket
 import subprocess
 import sys
 import threading
 
 import pytest
 
-from benchmarks.clock_scenarios import START, gga, rmc
+from benchmarks.clock_scenarios import START, gga, rmc, sentence
 from rtdaq.cli.gps import gps
 from rtdaq.errors import InputError
 from tests.drivers.terminals import Terminal
@@ -49,6 +50,37 @@ def test_a_real_log_at_the_wrong_baud_rate_exits_with_2(shared_data):
     path = shared_data / "nmea" / "gga10_bx982_bad_baud.txt"
     done = subprocess.run([*COMMAND, path, "--json"], capture_output=True, text=True, check=False)
     assert (done.returncode, done.stdout, "baud rate" in done.stderr) == (2, "", True)
+
+
+def test_what_is_not_understood_or_is_stale_is_told_on_standard_error(tmp_path, capsys):
+    (tmp_path / "log").write_bytes(sentence("GNGLL,4000.0000001,N,10500.0000001,W,093000.00,A,D"))
+    gps(tmp_path / "log", as_json=True)
+    assert "GNGLL is not understood" in capsys.readouterr().err
+    stale = sentence("GNGGA,093000.00,4000.0000001,N,10500.0000001,W,4,12,0.8,120,M,-20,M,75,1")
+    (tmp_path / "log").write_bytes(stale + sentence("HCHDM,238.5,M"))
+    gps(tmp_path / "log", as_json=True)
+    told = capsys.readouterr().err
+    assert "HCHDM seems to hold a heading" in told
+    assert "75 s old" in told
+
+
+def test_a_receiver_on_the_network_is_read_from_its_first_byte():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(30)
+        address = f"tcp://127.0.0.1:{server.getsockname()[1]}"
+        with (
+            subprocess.Popen([*COMMAND, address, "--json", "--duration", "60"], stdout=subprocess.PIPE) as process,
+            server.accept()[0] as connection,
+        ):
+            connection.sendall(LOG)
+            fixes = [json.loads(process.stdout.readline()) for _ in range(4)]
+            process.terminate()
+    assert [fix["time_of_day"] for fix in fixes] == [34200, 34201, 34202, 34203]
+
+
+def test_an_address_without_a_port_number_is_refused():
+    with pytest.raises(InputError, match="port number"):
+        gps("udp://127.0.0.1")
 
 
 def test_a_port_is_read_until_the_command_is_stopped(tmp_path):

@@ -21,6 +21,34 @@ from tests.running import rtdaq
 HOSTILE = '=HYPERLINK("x");+1\r\nLine 99\u2028../../<b>'
 
 
+def test_a_grid_in_feet_is_handed_off_in_feet_and_says_so(tmp_path):
+    run, foot_m = Dictated("alltem", "pose.epsg=2227", "gps.datum_epsg=4269"), 1200 / 3937
+    run.event("grid", epsg=2227)
+    run.say(
+        "em.waveform", combinations=["ZZM"], volts=np.ones((1, 4), "f4"), interval_s=1e-5, axis="Z", **run.place(0, 0)
+    )
+    run.line(1, 0.0)
+    run.target("shell", 0, 1)
+    folder, files = run.record(tmp_path / "runs"), tmp_path / "files"
+    for kind in ("csv", "xyz", "geojson", "su"):
+        export(folder, kind, files)
+        assert json.loads(only(files, f"*.{kind}.json").read_text())["unit"] == "US survey foot"
+    (target,), (feature,) = table(files, "*dig-list.csv"), json.loads(only(files, "*.geojson").read_text())["features"]
+    rows = (
+        target,
+        feature["properties"],
+        table(files, "*alltem.csv")[10],
+        xyz_lines(only(files, "*alltem.xyz"))["1"][10],
+    )
+    for row in rows:
+        place = float(row["easting_ft"]), float(row["northing_ft"])
+        assert place == pytest.approx((EAST / foot_m, (NORTH + 1) / foot_m), abs=0.001)
+    assert (target["depth_m"], "easting_m" in target) == ("0.3", False)
+    assert "US survey foot" in only(files, "*alltem.xyz").read_text()
+    origin = json.loads(only(files, "*.su.json").read_text())["origin"]["easting"]
+    assert origin + np.fromfile(only(files, "*.SU"), "<i4")[18] / 1000 == pytest.approx(EAST / foot_m, abs=0.001)
+
+
 def xyz_lines(path):
     """As Geosoft reads it."""
     lines, names = {}, []

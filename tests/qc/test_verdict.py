@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from rtdaq.cli.status_view import StatusView
@@ -7,6 +9,9 @@ from rtdaq.messages import Result, alarm, cleared, notice
 from rtdaq.qc import limits
 from rtdaq.qc.monitor import Monitor
 from tests.qc.surveys import command, configured, on, process, simulated, with_commands
+
+# A reason ends by telling the operator what to do.
+REMEDY = re.compile(r"\b(check|wait|stop|slow to|set|move|make room|drive|stand still|switch|start it|install)\b", re.I)
 
 
 class Cart:
@@ -18,7 +23,7 @@ class Cart:
     def __init__(self, *settings):
         self.state = {"samples": 1, "gaps": 0, "pauses": 0, "transmitter": None, "rate_hz": 1000.0, "lock": "locked"}
         self.state |= {"current_a": {"X": 8.0, "Y": 8.0}, "clipped": [], "dead": [], "noise_v": {"ZZM": 2e-4}}
-        self.gps = {"quality": "fixed", "speed_m_s": 0.45}
+        self.gps = {"quality": "fixed", "speed_m_s": 0.45, "uncertainty_m": 0.02, "correction_age_s": 1.0}
         self.clock = {"state": "locked", "uncertainty_s": 1e-6}
         self.recording = {"state": "recording", "time_left_s": 9000.0}
         self.reading = {"easting": 0.0, "northing": 0.0, "axis": "Z", "gated": {}}
@@ -71,6 +76,9 @@ class Cart:
         ("gps", {"quality": "float", "speed_m_s": 0.9}, "gps", "GPS is RTK float, not RTK fixed"),
         ("gps", {"quality": None, "speed_m_s": None}, "gps", "No GPS fix"),
         ("reading", {"easting": None, "northing": None}, "gps", "no position"),
+        ("gps", {"uncertainty_m": 0.5, "uncertainty_cause": "receiver"}, "gps", "receiver's own account"),
+        ("gps", {"uncertainty_m": 0.5, "uncertainty_cause": "digits"}, "gps", "too few digits"),
+        ("gps", {"correction_age_s": 21.0}, "corrections", "21 s old"),
         ("gps", {"speed_m_s": 0.55}, "speed", "slow to 0.5 m/s"),
         ("clock", {"state": "serial_only", "uncertainty_s": 2.5}, "clock", "slow to 0.4 m/s"),
         ("clock", {"uncertainty_s": 0.002}, "clock", "calibrate pps"),
@@ -87,6 +95,7 @@ def test_each_fault_gives_no_go_with_its_reason_and_an_alarm_that_outlasts_it(pa
     health = cart.run(7)
     (reason,) = health["reasons"]
     assert (health["verdict"], words in reason) == ("NO-GO", True), reason
+    assert REMEDY.search(reason.partition(":")[2]), reason
     assert [each["id"] for each in health["checks"] if each["state"] != "ok"] == [check]
 
     getattr(cart, part).update(good)
@@ -102,6 +111,9 @@ def test_each_fault_gives_no_go_with_its_reason_and_an_alarm_that_outlasts_it(pa
     ("setting", "part", "change"),
     [
         ("qc.gps_quality=float", "gps", {"quality": "float"}),
+        ("qc.gps_quality=float", "gps", {"uncertainty_m": 0.5, "uncertainty_cause": "receiver"}),
+        ("qc.fix_uncertainty_m=0.6", "gps", {"uncertainty_m": 0.5, "uncertainty_cause": "receiver"}),
+        ("qc.correction_age_s=60", "gps", {"correction_age_s": 45.0}),
         ("qc.spacing_m=0.4", "gps", {"speed_m_s": 1.0}),
         ("qc.current_share=0.5", "state", {"current_a": 4.0}),
         ("qc.noise_v=0.01", "state", {"noise_v": 0.005}),
@@ -164,6 +176,36 @@ def test_with_no_pulse_the_speed_decides(speed_m_s, verdict):
     assert {cart.run()["verdict"] for _ in range(4)} == {verdict}
 
 
+@pytest.mark.parametrize(
+    ("part", "change"),
+    [
+        ("state", {"samples": 0}),
+        ("state", {"gaps": 1}),
+        ("state", {"background": "taking"}),
+        ("state", {"transmitter": False}),
+        ("state", {"current_a": {"X": None}}),
+        ("state", {"lock": "none"}),
+        ("clock", {"state": "no_time", "uncertainty_s": None}),
+        ("clock", {"state": "serial_only", "uncertainty_s": 0.6, "awaiting_pulse": True}),
+        ("faults", {"flags": ("serial_only",)}),
+        *(("recording", {"state": state}) for state in ("off", "stalled", "failed")),
+    ],
+)
+def test_every_other_reason_says_what_to_do_too(part, change):
+    cart = Cart()
+    getattr(cart, part).update(change)
+    (reason,) = cart.run()["reasons"]
+    assert REMEDY.search(reason.partition(":")[2]), reason
+
+
+@pytest.mark.parametrize("spacing_m", [0.2, 0.3988, 1.0379])
+def test_the_speed_that_a_reason_asks_for_is_below_the_present_one_and_ends_it(spacing_m):
+    cart = Cart(f"qc.spacing_m={spacing_m}")
+    cart.gps["speed_m_s"] = fast_m_s = (spacing_m + 0.006) / 0.4
+    cart.gps["speed_m_s"] = float(re.search(r"slow to (\S+) m/s", cart.run(3)["reasons"][0])[1])
+    assert (cart.gps["speed_m_s"] < fast_m_s, cart.run(3)["verdict"]) == (True, "GO")
+
+
 def test_a_float_fix_between_two_looks_is_seen():
     cart = Cart()
     cart.run(2)
@@ -194,7 +236,10 @@ def test_what_the_operator_switched_off_is_no_go_but_no_alarm():
     cart.state |= {"transmitter": False, "current_a": {"X": None}, "lock": "none"}
     cart.faults["reads"], cart.recording["state"] = False, "off"
     health = cart.run(30)
-    assert (health["reasons"], health["alarms"]) == (["The transmitter is off", "Not recording"], [])
+    assert ([each.split(":")[0] for each in health["reasons"]], health["alarms"]) == (
+        ["The transmitter is off", "Not recording"],
+        [],
+    )
 
 
 def test_acknowledging_a_fault_does_not_make_it_go():

@@ -22,6 +22,14 @@ BODIES = [
     "PTNL,AVR,120000.20,+52.1531,Yaw,-0.0806,Tilt,+1.5,Roll,1.5,3,1.4,16",
     "HEHDT,12.5,T",
     "GNTHS,244.28,A",
+    "GNHPR,120000.00,12.50,-03.25,000.00,4,21,0.00,0999",
+    "PSAT,HPR,120000.00,12.50,-3.25,1.5,N",
+    "PSSN,HRP,120000.00,040526,12.500,1.500,-3.250,0.2,0.4,0.4,18,4,2.1,E",
+    "KSXT,20260504120000.00,-105.00000000,40.00000000,120.0,12.50,-3.25,13.1,2.0,0.00,3,3,20,22,,,,0.4,1.9,0.0,,",
+    "PAOGI,120000.00,4000.0000000,N,10500.0000000,W,4,12,0.7,120.0,2.0,1.1,12.5,1.5,-3.25,0",
+    "PANDA,120000.00,4000.0000000,N,10500.0000000,W,4,12,0.7,120.0,2.0,1.1,125,15,-32,0",
+    "GNGNS,120000.00,4000.0000000,N,10500.0000000,W,NFRN,19,0.7,120.0,-20.0,2.0,0001,V",
+    "PTNL,PJK,120000.00,050426,+2200.250,N,-310.500,E,3,11,1.8,EHT+100.000,M",
 ]
 
 
@@ -94,11 +102,66 @@ def test_a_sentence_cut_short_or_altered_is_not_read():
         ("GNTHS,244.28,V", (None, None, None)),
         (BODIES[6].replace(",2,1", ",0,1"), (None, None, None)),
         (BODIES[7].replace(",3,", ",1,"), (None, None, None)),
+        (BODIES[10], (12.5, -3.25, None)),
+        (BODIES[10].replace(",4,", ",5,"), (None, None, None)),
+        (BODIES[11], (12.5, -3.25, 1.5)),
+        (BODIES[12], (12.5, -3.25, 1.5)),
+        (BODIES[12].replace(",18,4,", ",18,0,"), (None, None, None)),
+        (BODIES[13], (12.5, -3.25, None)),
+        (BODIES[13].replace(",3,3,", ",3,0,"), (None, None, None)),
+        (BODIES[14], (12.5, -3.25, 1.5)),
+        (BODIES[15], (12.5, -3.2, 1.5)),
+        (BODIES[15].replace("125,15,-32", "12.5,1.5,-3.2"), (12.5, -3.2, 1.5)),
+        (BODIES[15].replace("125,15,-32", "65535,0,0"), (None, None, None)),
     ],
 )
 def test_attitude_is_read_only_where_it_is_valid(body, angles):
     attitude = read(body)
     assert (attitude.heading_deg, attitude.pitch_deg, attitude.roll_deg) == angles
+
+
+@pytest.mark.parametrize(("body", "height"), [*((body, 120) for body in BODIES[13:16]), (BODIES[16], 100)])
+def test_each_position_sentence_gives_fixes_by_itself_and_flags_a_height_that_lacks_the_geoid(body, height):
+    found = fixes(*(sentence(body.replace("120000.00", f"12000{second}.00")) for second in range(4)))
+    said = [tuple(fix.fields[key] for key in ("latitude", "longitude", "height", "quality")) for fix in found]
+    assert said == [(40, -105, height, "fixed")] * 4
+    assert ("no_geoid" in found[-1].flags) == (height == 120)
+
+
+def test_pjk_has_its_northing_first_and_its_month_first():
+    fix = read(BODIES[17])
+    assert (fix.grid, fix.day, fix.quality) == ((-310.5, 2200.25, 100), day(2026, 5, 4), "fixed")
+
+
+@pytest.mark.parametrize("size", [1, 7, 1000])
+def test_ksxt_may_end_in_a_crc_of_32_bits(size):
+    crc = 0
+    for byte in BODIES[13].encode():
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ 0xEDB88320 * (crc & 1)
+    data, reader = f"${BODIES[13]}*{crc:08X}\r\n${BODIES[13]}*{crc ^ 1:08X}\r\n".encode(), SentenceReader()
+    found = [each for at in range(0, len(data), size) for each in reader.feed(data[at : at + size])]
+    assert ([each.heading_deg for each in found], reader.bad_checksums) == ([12.5], 1)
+
+
+@pytest.mark.parametrize(
+    ("data", "told"),
+    [
+        (sentence("HCHDG,98.3,0.0,E,12.6,W"), [("HCHDG", "heading")]),
+        (sentence("PASHR,ATT,388816.0,12.5,1.0,2.0,0.002,0.01,0"), [("PASHR,ATT", "heading")]),
+        (sentence("PXYZ,120000.00,12.5,T,0.3"), [("PXYZ", "heading")]),
+        (b"#UNIHEADINGA,97,GPS,FINE;SOL_COMPUTED,NARROW_INT,1.0,12.5*0a1b2c3d\r\n", [("#UNIHEADINGA", "heading")]),
+        (sentence("PUBX,00,120000.00,4000.00001,N,10500.00001,W,100.0,D3"), [("PUBX,00", "position")]),
+        (sentence("PXYZ,1,40.12345678,-105.12345678,100.0"), [("PXYZ", "position")]),
+        (sentence("GNGGA,120000.00,4000.00001,N,10500.00001,W,4"), [("GNGGA", "position")]),
+        (sentence("GNVTG,12.5,T,,M,1.0,N,1.9,K,D") + sentence("GPGSV,1,1,01,05,40,083,46"), []),
+    ],
+)
+def test_a_sentence_that_seems_to_matter_but_is_not_understood_is_reported_once(data, told):
+    run = navigate([SerialBytes(0, "gps", bytes([byte])) for byte in data * 6])
+    assert [(event["sentence"], event["holds"]) for event in run.events("unread_sentence")] == told
+    assert run.navigator.health()["gps"]["unread"] == dict(told)
 
 
 @pytest.mark.parametrize(

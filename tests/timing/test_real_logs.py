@@ -26,7 +26,7 @@ FIXES = {
     "nmea-rtk.log": 122,
     "ros_navsat_rtk.log": 120,
     "skytraq-PX1172RH_DS.log": 9,
-    "trimble_nmea.log": 2,
+    "trimble_nmea.log": 4,
     "ublox-zed-f9t-ubx_nmea_l5.log": 9,
 }
 

@@ -72,6 +72,56 @@ def test_gst_gives_the_uncertainty_until_the_kind_of_solution_changes():
     assert [fix.fields["sigma_m"] for fix in found] == [pytest.approx(0.03), pytest.approx(0.03), None]
 
 
+def stating(place="4000.0000001,N,10500.0000001,W", heights="120,M,-20,M", age="1", time="120000.00"):
+    return sentence(f"GNGGA,{time},{place},4,12,0.8,{heights},{age},1")
+
+
+def test_few_digits_and_old_corrections_widen_the_uncertainty():
+    coarse, stale, good = (fixes(data)[0] for data in (stating("4000.001,N,10500.001,W"), stating(age="90"), stating()))
+    assert coarse.fields["sigma_m"] == pytest.approx(1.853 / 12**0.5, abs=0.001)
+    assert (stale.fields["correction_age_s"], stale.fields["sigma_m"]) == (90, pytest.approx(0.09, abs=0.005))
+    assert good.fields["sigma_m"] is None
+
+
+def test_dropped_trailing_zeros_are_no_lack_of_digits():
+    assert fixes(stating(), stating("4000.1,N,10500.2,W", time="120001.00"))[1].fields["sigma_m"] is None
+
+
+def test_an_error_or_an_age_that_comes_apart_from_the_position_still_counts():
+    def epoch(time):
+        place = sentence(f"GNGNS,{time},4000.0000001,N,10500.0000001,W,RR,13,0.9,120,-20,,")
+        return place + sentence(f"GPGNS,{time},,,,,,8,,,,33.0,23")
+
+    first, *rest = map(epoch, times(9, 1))
+    found = fixes(first, sentence("GNGST,120000.00,0.1,0.4,0.4,10,,,0.9"), *rest)
+    assert {(round(fix.fields["stated_sigma_m"], 9), fix.fields["correction_age_s"]) for fix in found} == {(0.4, 33)}
+
+
+@pytest.mark.parametrize(
+    ("heights", "settings", "height", "flagged"),
+    [
+        ("120,M,,M", {}, 120, True),
+        ("120,M,0.0,M", {}, 120, True),
+        ("120,M,,M", {"geoid_m": -20}, 100, False),
+        ("120,M,0.0,M", {"heights": "ellipsoid"}, 120, False),
+        ("120,M,-20,M", {"geoid_m": -21}, 100, False),
+        ("140,M,-20,M", {"heights": "geoid", "geoid_m": -20}, 100, False),
+    ],
+)
+def test_a_height_that_may_be_above_the_geoid_is_mended_or_flagged(heights, settings, height, flagged):
+    run = navigate([SerialBytes(0, "gps", stating(heights=heights))], gps=GpsSettings(**settings))
+    (fix,) = run.topic("gps.fix")
+    assert (fix.fields["height"], "no_geoid" in fix.flags, bool(run.events("no_geoid"))) == (height, flagged, flagged)
+
+
+def test_a_receivers_own_grid_must_be_named_and_then_stays_as_it_is():
+    events = [SerialBytes(0, "gps", sentence("PTNL,PJK,120000.00,050426,+632518.0,N,+1873586.0,E,3,9,1.5,GHT+9.0,M"))]
+    assert "gps.grid_epsg" in navigate(events, pose=PoseSettings(epsg=2227)).events("unnamed_grid")[0]["text"]
+    run = navigate(events, gps=GpsSettings(grid_epsg=2227))
+    assert [run.topic("gps.fix")[0].fields[key] for key in ("easting", "northing", "epsg")] == [1873586, 632518, 2227]
+    assert not run.events("datum")
+
+
 def test_a_leica_grid_is_flagged_as_local_unless_it_is_named():
     local = fixes(llq("120000.00"))[0]
     assert [local.fields[key] for key in ("latitude", "height", "easting", "epsg")] == [None, None, 500000, None]

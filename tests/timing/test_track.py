@@ -102,6 +102,68 @@ def test_with_no_heading_only_a_vertical_lever_arm_gives_a_position():
     assert (np.isnan(behind.position).all(), behind.flags) == (True, ("no_heading", "no_position"))
 
 
+def shuttle(time_s):
+    """Facing north: forward for 8 s, back for 6 s, and forward again."""
+    return 0, min(time_s, 16 - time_s) if time_s < 14 else time_s - 12, 0, 0, 0
+
+
+def skewed(path, skew_deg, **settings):
+    """The receiver's heading is that much more than the cart's."""
+    world = cart((40, -105), path, None, epoch_s=0.2, **settings)
+    plain = world.sentences
+    world.sentences = lambda utc, t: plain(utc, t) + sentence(f"GNHDT,{(path(t)[2] + skew_deg) % 360:.2f},T")
+    return world
+
+
+def misses(world, readings, path):
+    """Each reading's error over its stated 95% limit."""
+    true = [pyproj.Proj(32613)(*moved((40, -105), *path(world.true_s(each.sample))[:2])[::-1]) for each in readings]
+    return np.array(
+        [math.dist(r.position[:2], at) / (2.45 * r.uncertainty_m) for r, at in zip(readings, true, strict=True)]
+    )
+
+
+@pytest.mark.parametrize(("skew_deg", "seconds"), [(90, 6), (-90, 6), (25, 8), (-140, 8), (180, 45)])
+def test_antennas_that_are_mounted_askew_raise_an_alarm_that_names_the_setting_that_ends_it(skew_deg, seconds):
+    events = skewed(north, skew_deg, duration_s=seconds).events()
+    (raised,) = navigate(events).events("heading_mounting")
+    assert f"`pose.heading_offset_deg` to {skew_deg} " in raised["text"]
+    assert not navigate(events, pose=PoseSettings(heading_offset_deg=skew_deg)).events("alarm")
+
+
+@pytest.mark.parametrize("skew_deg", [5, 90])
+def test_a_heading_that_is_askew_shows_in_the_uncertainty_with_or_without_an_alarm(skew_deg):
+    world = skewed(north, skew_deg)
+    assert misses(world, navigate(world.events(), offset_m=ARM_M, every=500).between(5000, 11000), north).max() < 1
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        shuttle,
+        lambda t: (0, -0.8 * t, 0, 0, 0),
+        lambda t: (0, 0, 40 * t, 0, 0),
+        lambda t: (min(max(t - 8, 0), 1), min(t, 8) + max(t - 9, 0), 0, 0, 0),
+        lambda t: (0, 20 * t, 25, 0, 0),
+    ],
+    ids=["shuttling", "reversing", "turning on the spot", "a step sideways", "a helicopter in a crosswind"],
+)
+def test_ordinary_manoeuvres_raise_no_alarm_about_the_heading(path):
+    assert not navigate(skewed(path, 0, duration_s=30).events()).events("alarm")
+
+
+@pytest.mark.parametrize("heading_until_s", [0, 10])
+def test_a_cart_that_backs_up_with_no_heading_says_that_it_may_have(heading_until_s):
+    world, headed = cart((40, -105), shuttle, None, duration_s=20), cart((40, -105), shuttle)
+    plain = world.sentences
+    world.sentences = lambda utc, t: (headed.sentences if t < heading_until_s else plain)(utc, t)
+    run = navigate(world.events(), offset_m=ARM_M, every=250)
+    backing, onward = run.between(11500, 13000), run.between(16500, 19000)
+    assert all("maybe_reversing" in each.flags for each in backing)
+    assert all(each.flags == () and each.uncertainty_m < 0.05 for each in onward)
+    assert misses(world, backing + onward, shuttle).max() < 1
+
+
 def test_a_stopped_cart_keeps_its_heading_and_says_so():
     world = cart((40, -105), lambda time_s: (min(time_s, 4), 0, 90, 0, 0), None, duration_s=9)
     (reading,) = navigate(world.events(), offset_m=ARM_M, samples=[8000]).readings
