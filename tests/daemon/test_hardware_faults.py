@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.cart import RATE_HZ, simulated_cart
+from rtdaq.drivers.ni.failures import Outage, remedy
 from tests.daemon.rehearsal import PATIENT, QUIET, Aftermath, alarm, cleared, locked, row, side_by_side
 
 
@@ -81,6 +82,7 @@ def test_the_boards_are_armed_again_in_lock_and_the_gap_is_declared(after, kind)
     assert run.gaps_between(at_s - 0.5, at_s + 0.5) == [gap]
     assert 0 < gap.uncertainty_samples < gap.samples
     assert said in run.told("boards")
+    assert remedy(Outage(cause, "")) in run.told("boards")
     run.assert_in_lock_after(gap)
 
 

@@ -48,8 +48,11 @@ def test_the_coil_stays_dead_through_a_kill_after_off_and_after_a_trip_until_it_
             live.command("transmitter.on")
             live.wait_for("event", lambda event: event.get("reason") == "over_current")
             live.stop(signal.SIGKILL)
-        with cart.daemon(folder, PATIENT) as live:
-            assert "the coil current reached" in alarms_of_a_dead_coil(cart, live)["over_current"]
+        with cart.daemon(folder, PATIENT, "--set=alltem.height_m=55") as live:
+            told = alarms_of_a_dead_coil(cart, live)
+            assert "the coil current reached" in told["over_current"]
+            assert "look for a short circuit" in told["over_current"]
+            assert "alltem.height_m is 55" in told["config"]  # An impossible size warns, and stops no run.
             live.command("transmitter.on")
             until(lambda: cart.truth()["coil_current_a"])
             assert live.stop() == 0

@@ -15,6 +15,7 @@ import pytest
 import zmq
 
 import rtdaq
+from rtdaq.drivers.clock_sync import clock_status
 from rtdaq.offline import replay
 from rtdaq.publish import wire
 from rtdaq.publish.topics import TOPICS
@@ -69,6 +70,7 @@ def test_a_simulated_cart_with_two_instruments_publishes_obeys_records_and_repla
             running.rtdaq("ctl", "note", "=fence", "post", "--control", live.control)
             (health,) = json_lines("status", "--control", live.control)
             assert [state["lost_samples"] for state in health["instruments"].values()] == [0, 0]
+            assert health["clock_synchronised"] is clock_status()["clock_synchronised"]
             assert "RTK fixed" in running.rtdaq("status", "--control", live.control).stdout
             assert live.stop(signal.SIGINT) == 0
     assert simulators
