@@ -34,7 +34,7 @@ class Outcome:
     runs_backwards: bool
 
 
-def scenario(seed: int) -> Scenario:
+def scenario(seed: int, *, synchronised: bool = False) -> Scenario:
     """Half have a steady delay, anywhere in the range and often at its ends. In the rest each epoch draws its own."""
     rng = np.random.default_rng(seed)
     steady_s = float(np.clip(rng.uniform(-0.05, 1.15), LATENCY_S[0], LATENCY_S[1] - 0.01))
@@ -42,6 +42,7 @@ def scenario(seed: int) -> Scenario:
         seed,
         _PULSES_S + _HOLDOVER_S + 1,
         block_s=0.5,
+        synchronised=synchronised,
         ppm=float(np.clip(rng.uniform(-110, 110), -100, 100)),
         missing=0.05,
         false_per_s=0.05,
@@ -51,8 +52,8 @@ def scenario(seed: int) -> Scenario:
     )
 
 
-def run(seed: int, gps: GpsSettings) -> Outcome:
-    world = scenario(seed)
+def run(seed: int, gps: GpsSettings, *, synchronised: bool = False) -> Outcome:
+    world = scenario(seed, synchronised=synchronised)
     navigator = Navigator(gps, PoseSettings(), {DEVICE: PpsSettings()})
     locked_at = math.inf
     for event in world.events():
@@ -121,11 +122,13 @@ def main() -> None:
     seeds = range(parser.parse_args().scenarios)
     print(f"{len(seeds)} simulated scenarios at 1 kS/s, with gps.latency_s = {list(LATENCY_S)}")
     rows = figures([run(seed, GpsSettings(latency_s=LATENCY_S)) for seed in seeds])
-    unknown = [run(seed, GpsSettings()) for seed in seeds]
-    rows.append(("with the default gps.latency_s: wrong and not flagged", sum(o.wrong_unflagged for o in unknown), 0))
+    older = [run(seed, GpsSettings(latency_s=(0, 1.07))) for seed in seeds]
+    rows.append(("with [0, 1.07]: wrong and not flagged", sum(o.wrong_unflagged for o in older), 0))
+    unknown = [run(seed, GpsSettings(), synchronised=True) for seed in seeds]
+    rows.append(("default, host synchronised: wrong and not flagged", sum(o.wrong_unflagged for o in unknown), 0))
     for name, value, limit in rows:
         print(f"{name:<56}{value:8.3g}   limit {limit:g}{'' if value <= limit else '   MISSED'}")
-    print(f"{'with the default gps.latency_s: scenarios flagged':<56}{sum(o.ambiguous for o in unknown):8}")
+    print(f"{'default, host synchronised: scenarios flagged':<56}{sum(o.ambiguous for o in unknown):8}")
     for rate_hz, readings in ((100_000, 1), (1000, 10)):
         name = f"CPU ms per s at {rate_hz // 1000} kS/s and {readings * 10} readings/s"
         print(f"{name:<56}{cost_ms_per_s(rate_hz, readings):8.3g}")

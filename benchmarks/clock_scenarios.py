@@ -14,6 +14,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.events import Armed, Block, Channel, Event, Pulse, SerialBytes, Tick
+from rtdaq.timing.latency import SYNCHRONISED
 
 DEVICE = "cart"
 START = datetime.datetime(2026, 5, 4, 9, 30, tzinfo=datetime.UTC)
@@ -76,6 +77,7 @@ class Scenario:
     start: datetime.datetime = START
     sentences: Callable[[datetime.datetime, float], bytes] = parked
     wall_error_s: Callable[[float], float | None] = lambda _: 0.0
+    synchronised: bool = False  # What the host's kernel says of its calendar clock.
     pulses_s: Floats = field(init=False)  # The true ones that were sent.
     false_pulses_s: Floats = field(init=False)
 
@@ -113,7 +115,7 @@ class Scenario:
         for second in range(math.ceil(self.duration_s)):
             error_s = self.wall_error_s(second)
             wall_ns = None if error_s is None else round((self.start.timestamp() + second + error_s) * 1e9)
-            yield Tick(self._host_ns(second), wall_ns)
+            yield Tick(self._host_ns(second), wall_ns, {SYNCHRONISED: self.synchronised})
 
     def _device(self) -> Iterator[Event]:
         rng = np.random.default_rng([self.seed, 1])

@@ -226,10 +226,13 @@ def _current(currents: Any, nominal_a: float, off: bool, qc: QcSettings) -> Chec
 
 def _lock(lock: str, off: bool) -> Check:
     if off or lock == "none":
-        text = "Not locked on to the transmitter: wait a moment, then check its current monitor's cable"
+        text = "Not locked on to the transmitter: wait a moment, then check that it is on, and its cables"
         return Check("lock", "Lock", "wait", "none", "" if off else text)
     if lock != "locked":
-        text = f"The lock on the transmitter is not good ({lock}): stop, and switch the transmitter off and on"
+        remedy = (
+            "check that the boards share a clock" if lock == "slipping" else "check that it is on, and move it nearer"
+        )
+        text = f"The lock on the transmitter is not good ({lock.replace('_', ' ')}): {remedy}"
         return Check("lock", "Lock", "fail", lock, text)
     return Check("lock", "Lock", "ok", lock)
 

@@ -32,6 +32,8 @@ _WITHHELD = (
     "To have times sooner, check the host's date and start a new run."
 )
 
+_Queued = Edge | tuple[Mark, int] | None  # None only has the line looked at again.
+
 
 class Clock:
     def __init__(self, device: str, pps: PpsSettings, gps: GpsSettings) -> None:
@@ -46,7 +48,7 @@ class Clock:
         self._link: HostLink | None = None
         self._finder: tuple[int, PulseFinder] | None = None
         self._stated: tuple[StatedTime, int] | None = None
-        self._queue: list[tuple[int, int, Edge | tuple[Mark, int]]] = []
+        self._queue: list[tuple[int, int, _Queued]] = []
         self._unplaced: deque[Mark] = deque(maxlen=_MOST_QUEUED // 8)
         self._order = itertools.count()
         self._next_second = self._stepped_at = 0
@@ -107,7 +109,7 @@ class Clock:
         sample = max(sample, self.end_sample + 1)
         if self._discipline is None or not self._discipline.see_lag(sample, lag_s, sigma_s):
             return False
-        self.timescale.change(sample, self._discipline.line(sample))
+        self._enqueue(sample, None)
         return True
 
     def status(self, sample: int) -> dict[str, Any]:
@@ -147,7 +149,7 @@ class Clock:
         self.timescale.change(sample, None)
         yield from self._publish(self._discipline, sample, report=True)
 
-    def _enqueue(self, sample: int, item: Edge | tuple[Mark, int]) -> None:
+    def _enqueue(self, sample: int, item: _Queued) -> None:
         # While a device is down its samples stand still, and the sentences keep coming.
         if len(self._queue) < _MOST_QUEUED or (isinstance(item, Edge) and len(self._queue) < 2 * _MOST_QUEUED):
             heapq.heappush(self._queue, (sample, next(self._order), item))
@@ -171,7 +173,7 @@ class Clock:
                     self._rejected += 1
                     text = f"A pulse at sample {edge.sample:.2f} was rejected: {reason}."
                     yield self._notice("pulse_rejected", text, sample, reason=reason, pulse_sample=edge.sample)
-            elif not discipline.hear(*item, sample):
+            elif item and not discipline.hear(*item, sample):
                 continue
             yield from self._publish(discipline, sample)
 

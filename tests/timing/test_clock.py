@@ -1,6 +1,7 @@
 import datetime
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,8 +9,7 @@ from msgspec import structs
 
 from benchmarks import clock as benchmark
 from benchmarks.clock_scenarios import DEVICE, START, Scenario, clock_text, gga, parked, rmc, sentence, split
-from rtdaq.events import Armed, Block, Gap, SerialBytes, StatedTime, Tick
-from rtdaq.timing.latency import SYNCHRONISED
+from rtdaq.events import Armed, Block, Gap, SerialBytes, StatedTime
 from rtdaq.timing.navigator import Navigator
 from rtdaq.timing.settings import GpsSettings, PoseSettings, PpsSettings
 from tests.timing.runs import errors_s, navigate
@@ -150,14 +150,10 @@ def test_a_delay_that_fits_two_seconds_is_flagged_until_the_settings_decide(late
     assert_exact(world, told.between(4000, 12000))
 
 
-def with_synchronised_host(events):
-    return [structs.replace(e, status={SYNCHRONISED: True}) if isinstance(e, Tick) else e for e in events]
-
-
 @pytest.mark.parametrize("late_s", [0.0, 0.02, 0.5, 0.95])
 def test_the_defaults_suit_any_receiver_that_answers_within_the_second(late_s):
     world = Scenario(latency_s=(late_s, late_s + 0.01))
-    run = navigate(with_synchronised_host(world.events()))
+    run = navigate(replace(world, synchronised=True).events())
     assert_exact(world, run.between(4000, 12000))
     assert not run.events("alarm")
 
@@ -166,11 +162,11 @@ def test_the_defaults_suit_any_receiver_that_answers_within_the_second(late_s):
 def test_a_synchronised_host_shows_up_a_receiver_that_is_over_a_second_late(pulses_until_s, code):
     world = Scenario(epoch_s=0.2, latency_s=(1.3, 1.31), pulses_until_s=pulses_until_s)
     assert not navigate(world.events()).events(code)
-    run = navigate(with_synchronised_host(world.events()))
+    run = navigate(replace(world, synchronised=True).events())
     (raised,) = run.events(code)
     assert raised["level"] == "alarm"
     told = GpsSettings(latency_s=tuple(json.loads(re.search(r"`gps.latency_s` to (\[.*\])", raised["text"])[1])))
-    mended = navigate(with_synchronised_host(world.events()), gps=told)
+    mended = navigate(replace(world, synchronised=True).events(), gps=told)
     assert not mended.events(code)
     assert np.abs(errors_s(world, mended.between(10000, 12000))).max() < 0.01
 
@@ -179,7 +175,7 @@ def test_a_synchronised_host_shows_up_a_receiver_that_is_over_a_second_late(puls
 @pytest.mark.parametrize("pulses_until_s", [0, 99])
 def test_a_host_that_is_synchronised_to_another_time_moves_nothing(wall_error_s, pulses_until_s):
     world = Scenario(latency_s=(0.1, 0.1), pulses_until_s=pulses_until_s, wall_error_s=lambda _: wall_error_s)
-    run = navigate(with_synchronised_host(world.events()))
+    run = navigate(replace(world, synchronised=True).events())
     assert np.abs(errors_s(world, run.between(10000, 12000))).max() < 0.002
     assert all(event["level"] == "warning" for event in run.events("alarm"))
 
@@ -210,15 +206,17 @@ def test_with_no_pulse_the_uncertainty_covers_the_stated_range(late_s, stated):
 @pytest.mark.parametrize("pulsed", [False, True])
 def test_only_a_clock_with_no_pulse_adopts_a_measured_lag(pulsed):
     world = (Scenario if pulsed else unwired)(duration_s=20, epoch_s=0.1, latency_s=(0.4, 0.401))
-    navigator, answers = Navigator(GpsSettings(), PoseSettings(), {DEVICE: PpsSettings()}), []
+    navigator, answers, results = Navigator(GpsSettings(), PoseSettings(), {DEVICE: PpsSettings()}), [], []
     for event in world.events():
-        navigator.handle(event)
+        results += navigator.handle(event)
         if isinstance(event, Block) and event.end_sample == 10_000:
             answers = [navigator.see_lag(DEVICE, 9000, 0.3, 0.01), navigator.see_lag(DEVICE, 9000, 0.1, 0.2)]
     assert answers == [not pulsed, False]
     before_s, after_s = ((navigator.time_of(DEVICE, at)[0] - world.true_ns(at)) * 1e-9 for at in (9500, 19000))
     assert (before_s, after_s) == pytest.approx((0 if pulsed else -0.3, 0), abs=0.003)
     assert navigator.clock_status(DEVICE, 19000)["uncertainty_s"] < 0.011
+    steps_s = [each.fields["step_s"] for each in results if "step_s" in each.fields and each.sample > 9000]
+    assert steps_s == pytest.approx([] if pulsed else [0.3], abs=0.003)
 
 
 def test_sentences_held_up_for_seconds_do_not_rename_the_second():
