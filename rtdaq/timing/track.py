@@ -107,10 +107,10 @@ class Track:
         variance += (_ACCELERATION_M_S2 * share * (1 - share) * span_s**2 / 2) ** 2
         # Within the time's uncertainty the cart has moved on, and may have started, stopped or begun to turn.
         moved_m = sigma_s * max(step_m / span_s, after.speed_m_s)
-        variance += _ONE_WAY * moved_m**2 + (_ACCELERATION_M_S2 * sigma_s**2) ** 2
-        variance += (arm_m * min(_CURVATURE_RAD_M * moved_m, 2)) ** 2 / 2
-
         turned = turn_rad(after.heading_rad - before.heading_rad)
+        swung_rad = min(max(_CURVATURE_RAD_M * moved_m, abs(turned) * sigma_s / span_s), 2)
+        variance += _ONE_WAY * (moved_m**2 + (arm_m * swung_rad) ** 2) + (_ACCELERATION_M_S2 * sigma_s**2) ** 2
+
         heading = before.heading_rad + share * turned
         pitch = before.pitch_rad + share * (after.pitch_rad - before.pitch_rad)
         roll = before.roll_rad + share * turn_rad(after.roll_rad - before.roll_rad)

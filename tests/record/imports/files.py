@@ -38,7 +38,7 @@ def clock(time_ns):
 
 def gga(time_ns, north_minutes=0.0):
     latitude = f"45{10 + north_minutes:011.8f}"
-    return sentence(f"GPGGA,{clock(time_ns):%H%M%S.%f},{latitude},N,00900.0,E,4,12,0.8,100.0,M,0.0,M,1.0,0001")
+    return sentence(f"GPGGA,{clock(time_ns):%H%M%S.%f},{latitude},N,00900.0,E,4,12,0.8,57.0,M,43.0,M,1.0,0001")
 
 
 def zda(time_ns):
