@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from hil_sim.arrays import Floats
 from hil_sim.rigs.rig import RigSettings
+from hil_sim.terrain import Terrain
 from rtdaq.files.schema import Section
 
 _RAMP_S = 1.0  # The time taken to start and to stop.
+_WHEELS = np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
 
 
 class RouteSettings(Section, frozen=True):
@@ -27,17 +29,20 @@ class RouteSettings(Section, frozen=True):
     pitch_hz: Annotated[float, Meta(gt=0, le=20, description="Its frequency.")] = 2.9
     roll_deg: Annotated[float, Meta(ge=0, le=30, description="Amplitude of rocking from side to side.")] = 0.0
     roll_hz: Annotated[float, Meta(gt=0, le=20, description="Its frequency.")] = 1.7
+    wheelbase_m: Annotated[float, Meta(ge=0.1, le=10, description="From the front wheels to the rear ones.")] = 1.2
+    track_m: Annotated[float, Meta(ge=0.1, le=10, description="From the left wheels to the right ones.")] = 1.0
+    airborne: Annotated[bool, Meta(description="It flies level above the terrain's mean, on no wheels.")] = False
 
 
 class Pose(NamedTuple):
-    position: Floats  # Time × (easting, northing, height above the ground).
+    position: Floats  # Time × (easting, northing, height above the mean ground).
     rotation: Floats  # Time × 3 × 3, from the body (right, forward, up) to the world.
 
 
 class Motion(NamedTuple):
     """Angles are in radians: the heading clockwise from grid north, pitch nose up, roll right side down."""
 
-    ground: Floats
+    ground: Floats  # Below the antenna if the cart were level, at the height of the middle of its wheels.
     heading: Floats
     pitch: Floats
     roll: Floats
@@ -56,10 +61,10 @@ def rotation(heading: ArrayLike, pitch: ArrayLike, roll: ArrayLike) -> Floats:
 
 
 class Route:
-    def __init__(self, settings: RouteSettings, origin: Floats, lead: RigSettings) -> None:
+    def __init__(self, settings: RouteSettings, origin: Floats, lead: RigSettings, terrain: Terrain) -> None:
         """The `lead` instrument sets the antenna's height, and the cart rocks about the ground beneath it."""
         self.settings = settings
-        self._origin = origin
+        self._origin, self._terrain = origin, terrain
         self._axes = rotation(np.radians(settings.azimuth_deg), 0, 0)
         self.antenna_height_m = lead.height_m - lead.offset_m[2]
         self._pivot = np.array([*lead.offset_m[:2], 0.0])
@@ -71,7 +76,7 @@ class Route:
         self._corners = np.cumsum(chords, axis=0) - chords
 
     def place(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
-        """The world position of the ground `x_m` to the right of the first line and `y_m` along it."""
+        """The world position `x_m` to the right of the first line and `y_m` along it, at the mean ground's height."""
         return self._origin + np.multiply.outer(x_m, self._axes[:, 0]) + np.multiply.outer(y_m, self._axes[:, 1])
 
     def motion(self, times_s: ArrayLike) -> Motion:
@@ -91,12 +96,26 @@ class Route:
         x, y = (self._corners[piece] + _chord(self._headings[piece], self._curvatures[piece], along)).T
         heading = self._headings[piece] + self._curvatures[piece] * along
         back = line % 2 == 1  # A line back and its turn are the mirror image of a line out.
-        return Motion(
+        motion = Motion(
             self.place(x + line * settings.line_spacing_m, np.where(back, settings.line_length_m - y, y)),
             np.where(back, np.pi - heading, heading) + np.radians(settings.azimuth_deg),
             pace * np.radians(settings.pitch_deg) * np.sin(2 * np.pi * settings.pitch_hz * moving_s),
             pace * np.radians(settings.roll_deg) * np.sin(2 * np.pi * settings.roll_hz * moving_s),
             pace * settings.speed_m_per_s,
+        )
+        return self._on_wheels(motion) if self._terrain.waves and not settings.airborne else motion
+
+    def _on_wheels(self, level: Motion) -> Motion:
+        """The cart lies in the plane that fits its four wheels best. They stand around the lead instrument."""
+        sizes_m = np.array([self.settings.track_m, self.settings.wheelbase_m])
+        arms = self._pivot[:2] + _WHEELS * sizes_m / 2
+        wheels = level.ground[:, None, :2] + arms @ rotation(level.heading, 0, 0)[:, :2, :2].transpose(0, 2, 1)
+        heights_m = self._terrain.height_m(wheels)
+        rightward, forward = (heights_m @ _WHEELS / (2 * sizes_m)).T
+        return level._replace(
+            ground=np.column_stack([level.ground[:, :2], heights_m.mean(axis=1)]),
+            pitch=level.pitch + np.arctan(forward),
+            roll=level.roll - np.arctan(rightward / np.hypot(1, forward)),
         )
 
     def pose(self, times_s: ArrayLike, mount: RigSettings | None = None) -> Pose:

@@ -7,8 +7,11 @@ from typing import Annotated, Any
 
 from msgspec import Meta, structs
 
+from hil_sim.build import BuildSettings
+from hil_sim.clutter import FragmentSettings, RocksSettings
 from hil_sim.daqmx.settings import BoardSettings
 from hil_sim.faults import Fault
+from hil_sim.geology import GeologySettings
 from hil_sim.gnss.log import ReceiverLog
 from hil_sim.gnss.pps import PpsSettings
 from hil_sim.gnss.receiver import ReceiverSettings
@@ -17,7 +20,9 @@ from hil_sim.rigs import rig_names, rig_settings
 from hil_sim.rigs.rig import RigSettings
 from hil_sim.route import RouteSettings
 from hil_sim.site import SiteSettings
-from hil_sim.targets import GRID_LIMIT, GridSettings, TargetSettings
+from hil_sim.soil import SoilSettings
+from hil_sim.targets import GRID_LIMIT, GridSettings, ItemSettings, TargetSettings
+from hil_sim.terrain import TerrainSettings
 from rtdaq.errors import InputError, suggest
 from rtdaq.files.schema import Place, Section, build, known_items, read_toml, versioned
 
@@ -39,6 +44,13 @@ class ScenarioSettings(Section, frozen=True):
     oscillators: OscillatorSettings = OscillatorSettings()
     targets: Annotated[tuple[TargetSettings, ...], Meta(max_length=GRID_LIMIT, description="Single items.")] = ()
     grid: GridSettings = GridSettings()
+    items: ItemSettings = ItemSettings()
+    fragments: FragmentSettings = FragmentSettings()
+    rocks: RocksSettings = RocksSettings()
+    terrain: TerrainSettings = TerrainSettings()
+    soil: SoilSettings = SoilSettings()
+    geology: GeologySettings = GeologySettings()
+    build: BuildSettings = BuildSettings()
     boards: Annotated[dict[str, BoardSettings], Meta(description="The boards, by device name.")] = {}  # noqa: RUF012
     faults: Annotated[tuple[Fault, ...], Meta(max_length=10_000, description="What goes wrong, and when.")] = ()
 

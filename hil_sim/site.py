@@ -1,4 +1,4 @@
-"""Where on Earth the survey is. World coordinates are UTM easting and northing, and height above the flat ground."""
+"""Where on Earth the survey is. World coordinates are UTM easting and northing, and height above the mean ground."""
 
 from typing import Annotated
 
@@ -15,7 +15,7 @@ class SiteSettings(Section, frozen=True):
 
     latitude: Annotated[float, Meta(ge=-80, le=84, description="Of the antenna at the start, in degrees.")] = 32.9
     longitude: Annotated[float, Meta(ge=-180, le=180, description="Of the antenna at the start, in degrees.")] = -114.3
-    height_m: Annotated[float, Meta(ge=-500, le=9000, description="The ground above the ellipsoid.")] = 120.0
+    height_m: Annotated[float, Meta(ge=-500, le=9000, description="The mean ground above the ellipsoid.")] = 120.0
     geoid_m: Annotated[float, Meta(ge=-120, le=120, description="The geoid above the ellipsoid.")] = -32.5
     mains_hz: Annotated[float, Meta(ge=10, le=400, description="Frequency of the power lines.")] = 60.0
     field_nt: Annotated[float, Meta(ge=0, le=100_000, description="Strength of the Earth's field.")] = 48_000.0

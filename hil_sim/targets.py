@@ -9,12 +9,21 @@ from msgspec import Meta, structs
 
 from hil_sim.arrays import Floats
 from hil_sim.physics.fields import MU0, dipole_field_nt
-from hil_sim.physics.metal import MATERIALS, Response, ellipsoid_responses, ellipsoid_static_m3
+from hil_sim.physics.metal import (
+    MATERIALS,
+    Response,
+    ellipsoid_parts,
+    ellipsoid_responses,
+    ellipsoid_static_m3,
+    viscous_response,
+)
 from hil_sim.physics.noise import generator
 from hil_sim.route import Route, rotation
+from hil_sim.terrain import Terrain
 from rtdaq.files.schema import Section
 
 GRID_LIMIT = 20_000
+_BATCH = 4096  # Pairs of a dipole and a point that are worked on at once: few enough for the processor's cache.
 
 _Across = Annotated[float, Meta(ge=-1e5, le=1e5, description="To the right of the first line.")]
 _Along = Annotated[float, Meta(ge=-1e5, le=1e5, description="Along the first line, from the antenna's start.")]
@@ -52,6 +61,10 @@ class TargetSettings(Section, frozen=True):
         tuple[_Moment, _Moment, _Moment] | None,
         Meta(description="In place of both: its whole static moment, east, north and up."),
     ] = None
+    role: Annotated[
+        Literal["ordnance", "scrap", "fragment"] | None,
+        Meta(description="What a scorer should take it for; by default a rod is ordnance, and the rest is scrap."),
+    ] = None
 
     def __post_init__(self) -> None:
         length, diameter, width = self.sizes_m
@@ -66,6 +79,21 @@ class TargetSettings(Section, frozen=True):
     def sizes_m(self) -> tuple[float, float, float]:
         length, width = _PROPORTIONS[self.kind]
         return self.length_m or length * self.diameter_m, self.diameter_m, self.width_m or width * self.diameter_m
+
+
+class RockSettings(TargetSettings, frozen=True):
+    """A ball of stone, which carries no eddy currents."""
+
+    susceptibility: float = 0.0
+    viscosity: float = 0.0
+
+
+class ItemSettings(Section, frozen=True):
+    """What holds for all items."""
+
+    extended: Annotated[bool, Meta(description="They answer along their whole length and width, not as points.")] = (
+        False
+    )
 
 
 class GridSettings(Section, frozen=True):
@@ -115,9 +143,25 @@ def grid_items(grid: GridSettings, seed: int) -> Iterator[TargetSettings]:
 class Target:
     """An item in its place. Its physics is worked out when the cart first comes near."""
 
-    def __init__(self, settings: TargetSettings, position: Floats, earth_nt: Floats, seed: int, number: int) -> None:
+    def __init__(
+        self,
+        settings: TargetSettings,
+        position: Floats,
+        earth_nt: Floats,
+        seed: int,
+        number: int,
+        extended: bool = False,
+    ) -> None:
         self.settings, self.position, self.number = settings, position, number
-        self._earth_nt, self._seed = earth_nt, seed
+        self._earth_nt, self._seed, self._extended = earth_nt, seed, extended
+
+    @cached_property
+    def parts(self) -> tuple[Floats, Floats]:
+        """The places of its dipoles, and each one's share of its polarizability and of its moment."""
+        if not self._extended:
+            return self.position[None], np.ones(1)
+        places, shares = ellipsoid_parts(np.array(self.settings.sizes_m) / 2)
+        return self.position + places @ self.axes.T, shares
 
     @cached_property
     def axes(self) -> Floats:
@@ -164,6 +208,7 @@ class Target:
             "easting": float(self.position[0]),
             "northing": float(self.position[1]),
             "depth": item.depth_m,
+            "role": item.role or ("ordnance" if item.kind == "rod" else "scrap"),
             "kind": item.kind,
             "material": item.material,
             "ferrous": self.ferrous,
@@ -175,11 +220,46 @@ class Target:
         }
 
 
+class Rock(Target):
+    settings: RockSettings
+
+    @cached_property
+    def static_m3(self) -> Floats:
+        """A ball's demagnetizing factor is a third."""
+        rock = self.settings
+        return np.full(3, np.pi / 6 * rock.diameter_m**3 * rock.susceptibility / (1 + rock.susceptibility / 3))
+
+    def responses(self) -> tuple[Response, ...]:
+        rock, size_m3 = self.settings, float(self.static_m3[0])
+        return (viscous_response(size_m3, size_m3 * rock.viscosity / (1 + rock.susceptibility / 3)),) * 3
+
+    def truth(self) -> dict[str, Any]:
+        keys = ("number", "easting", "northing", "depth", "diameter_m", "moment")
+        return {key: value for key, value in super().truth().items() if key in keys}
+
+
 class Targets:
-    def __init__(self, items: Sequence[TargetSettings], route: Route, earth_field_nt: Floats, seed: int) -> None:
+    """Items and rocks, each at its depth below the ground above it."""
+
+    def __init__(
+        self,
+        items: Sequence[TargetSettings],
+        route: Route,
+        terrain: Terrain,
+        earth_field_nt: Floats,
+        seed: int,
+        *,
+        extended: bool,
+    ) -> None:
         self.positions = route.place([item.x_m for item in items], [item.y_m for item in items])
-        self.positions[:, 2] = [-item.depth_m for item in items]
-        self._all = [Target(item, self.positions[n], earth_field_nt, seed, n) for n, item in enumerate(items)]
+        self.positions[:, 2] = terrain.height_m(self.positions) - [item.depth_m for item in items]
+        self._radii_m = np.array([max(item.sizes_m) / 2 if extended else 0.0 for item in items])
+        self._all = [
+            (Rock if isinstance(item, RockSettings) else Target)(
+                item, self.positions[n], earth_field_nt, seed, n, extended
+            )
+            for n, item in enumerate(items)
+        ]
 
     def __iter__(self) -> Iterator[Target]:
         return iter(self._all)
@@ -194,16 +274,29 @@ class Targets:
         """At least those within `reach_m` of any of the points (..., 3), as seen from above."""
         flat, places = points.reshape(-1, 3)[:, :2], self.positions[:, :2]
         outside = np.maximum(np.maximum(flat.min(0) - places, places - flat.max(0)), 0)
-        return [self._all[number] for number in np.flatnonzero(np.hypot(*outside.T) < reach_m)]
+        return [self._all[number] for number in np.flatnonzero(np.hypot(*outside.T) < reach_m + self._radii_m)]
 
     def static_field_nt(self, points: Floats, reach_m: float = 12.0) -> Floats:
         """The items' own field at world points (..., 3), without the Earth's."""
+        targets = [target for target in self.near(points, reach_m) if target.moment_am2.any()]
         field = np.zeros(points.shape)
-        for target in self.near(points, reach_m):
-            if target.moment_am2.any():
-                offsets = points - target.position
-                field += dipole_field_nt(target.moment_am2, offsets) * fade(offsets, reach_m)[..., None]
+        if targets:
+            owners, places, shares = parts_of(targets)
+            moments = np.array([target.moment_am2 for target in targets])[owners] * shares[:, None]
+            flat, batch = points.reshape(-1, 3), max(1, _BATCH * 3 // points.size)
+            for at in range(0, len(places), batch):
+                offsets = flat - places[at : at + batch, None]
+                for part in (
+                    dipole_field_nt(moments[at : at + batch, None], offsets) * fade(offsets, reach_m)[..., None]
+                ):
+                    field += part.reshape(points.shape)
         return field
+
+
+def parts_of(targets: Sequence[Target]) -> tuple[list[int], Floats, Floats]:
+    """All their dipoles: the index of each one's target, its place and its share."""
+    places, shares = zip(*(target.parts for target in targets), strict=True)
+    return [n for n, each in enumerate(shares) for _ in each], np.concatenate(places), np.concatenate(shares)
 
 
 def fade(offsets_m: Floats, reach_m: float) -> Floats:

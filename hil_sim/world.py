@@ -1,5 +1,6 @@
 """The simulated survey. Its times are true seconds from the scenario's start."""
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
@@ -8,6 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil_sim.arrays import Floats
+from hil_sim.build import Build
+from hil_sim.clutter import fragments, rocks
+from hil_sim.geology import Geology
 from hil_sim.gnss.pps import Pps
 from hil_sim.gnss.receiver import UNIX_EPOCH, bursts, transmit
 from hil_sim.oscillator import Oscillator
@@ -15,11 +20,14 @@ from hil_sim.rigs.rig import Rig, RigSettings
 from hil_sim.route import Pose, Route
 from hil_sim.scenario import Scenario
 from hil_sim.site import Site
-from hil_sim.targets import Targets, grid_items
+from hil_sim.soil import Soil
+from hil_sim.targets import Rock, Target, Targets, grid_items
+from hil_sim.terrain import Terrain
 from rtdaq.errors import InputError
 
 TRUTH_VERSION = 1
 _NEARBY_M = 2.0
+_AROUND_M = np.array([(-0.5, 0), (0.5, 0), (0, -0.5), (0, 0.5)])
 
 
 class World:
@@ -28,9 +36,16 @@ class World:
         self.seed = seed = scenario.seed
         self.start_ns = (scenario.start - UNIX_EPOCH) // timedelta(microseconds=1) * 1000
         self.site = Site(scenario.site)
-        self.route = Route(scenario.route, self.site.origin, next(iter(scenario.rigs.values()), RigSettings()))
+        self.terrain = terrain = Terrain(scenario.terrain, seed)
+        self.soil = Soil(scenario.soil, terrain, seed)
+        self.geology = Geology(scenario.geology, self.site.earth_field_nt, seed)
+        self.build = Build(scenario.build, seed)
+        self.route = Route(scenario.route, self.site.origin, next(iter(scenario.rigs.values()), RigSettings()), terrain)
         items = [*scenario.targets, *grid_items(scenario.grid, seed)]
-        self.targets = Targets(items, self.route, self.site.earth_field_nt, seed)
+        items += [*fragments(scenario.fragments, seed), *rocks(scenario.rocks, seed)]
+        self.targets = Targets(
+            items, self.route, terrain, self.site.earth_field_nt, seed, extended=scenario.items.extended
+        )
         self.pps = Pps(scenario.pps, seed, self.start_ns)
         self._sources: dict[str, Iterator[tuple[float, bytes]]] = {}
         self._waiting: dict[str, tuple[float, bytes]] = {}
@@ -52,6 +67,17 @@ class World:
     def pose(self, times_s: ArrayLike, mount: RigSettings | None = None) -> Pose:
         """Of the antenna, or of the centre of the instrument with these settings."""
         return self.route.pose(times_s, mount)
+
+    def anomaly_nt(self, points: Floats, reach_m: float = 12.0) -> Floats:
+        """What the ground adds to the Earth's field at world points (..., 3): items and rocks within the reach, geology
+        and soil.
+        """
+        field = self.targets.static_field_nt(points, reach_m)
+        if self.geology:
+            field += self.geology.field_nt(points)
+        if self.soil:
+            field += self.soil.static_field_nt(self.site.earth_field_nt, points)
+        return field
 
     def pulses(self, start_s: float, end_s: float) -> list[float]:
         return self.pps.pulses(start_s, end_s)
@@ -106,7 +132,9 @@ class World:
                         passed[target.number] = min(passed.get(target.number, np.inf), times_s[1:][over][0])
                     if distance.min() <= _NEARBY_M + mount.swath_m / 2:
                         closest[target.number] = min(closest.get(target.number, np.inf), distance.min())
-        items = {n: {**self.targets[n].truth(), "closest_m": float(closest[n])} for n in sorted(closest)}
+        met = {n: {**self._described(self.targets[n]), "closest_m": float(closest[n])} for n in sorted(closest)}
+        items = {n: each for n, each in met.items() if not isinstance(self.targets[n], Rock)}
+        passed = {n: time_s for n, time_s in passed.items() if n in items}
         return {
             "version": TRUTH_VERSION,
             "seed": self.seed,
@@ -117,4 +145,13 @@ class World:
             "ppm": {name: self.oscillator(name).ppm for name in self._rigs},
             "targets": [{**items[n], "passed_s": float(passed[n])} for n in sorted(passed, key=passed.__getitem__)],
             "nearby": [item for n, item in items.items() if n not in passed],
+            "rocks": [rock for n, rock in met.items() if n not in items],
+            "build": self.build.truth,
         }
+
+    def _described(self, target: Target) -> dict[str, Any]:
+        """Heights are above the ellipsoid. The slope is the mean over a metre."""
+        up = float(target.position[2]) + self.site.settings.height_m
+        west, east, south, north = self.terrain.height_m(target.position[:2] + _AROUND_M).tolist()
+        slope_deg = math.degrees(math.atan(math.hypot(east - west, north - south)))
+        return {**target.truth(), "up": up, "ground_up": up + target.settings.depth_m, "slope_deg": slope_deg}

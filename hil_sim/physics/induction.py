@@ -1,31 +1,12 @@
-"""The parts that every induction instrument has: amplifier, analog path, and the eddy currents of targets."""
+"""The parts that every induction instrument has: the analog path, and the eddy currents of targets."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from hil_sim.arrays import Floats, Singles
 from hil_sim.physics.metal import Response
-from hil_sim.rigs.rig import Stimulus
-
-
-@dataclass(frozen=True)
-class Amplifier:
-    """A current source behind one relay for each coil. Coils that are connected together are in series."""
-
-    a_per_v: float
-    limit_a: float
-    relays: int = 0  # 0 where the only coil is wired straight to it.
-
-    def current_a(self, stimulus: Stimulus) -> Floats:
-        if stimulus.open_coil or not stimulus.enabled:
-            return np.zeros(len(stimulus.volts))
-        amps = np.clip(stimulus.volts * (self.a_per_v * stimulus.amplifier_gain), -self.limit_a, self.limit_a)
-        if self.relays:
-            amps *= (stimulus.select & (2**self.relays - 1)) != 0
-        return amps
 
 
 class AnalogPath:

@@ -9,6 +9,8 @@ from hil_sim.arrays import Floats, Phasors
 from hil_sim.physics.fields import MU0
 
 _MODES = 600
+_PART_M = 0.05  # An extended body has a part for so much of its half length.
+_MOST_PARTS = 64
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,35 @@ class Response:
         s_tau = 2j * np.pi * np.multiply.outer(np.asarray(hz, float), self.time_constants_s)
         spectrum: Phasors = self.static_m3 - (s_tau / (1 + s_tau)) @ self.amplitudes_m3
         return spectrum
+
+
+def viscous_response(at_1_khz: float, fall_per_decade: float) -> Response:
+    """Fine magnetic grains, whose time constants are spread evenly over the decades (Néel).
+
+    Their susceptibility falls as the logarithm of the frequency, so after a step the field's slope decays as 1 / t.
+    """
+    time_constants_s = np.logspace(-8, 2, 41)
+    amplitudes = np.full(len(time_constants_s), fall_per_decade / 4)
+    lost = -Response(0.0, amplitudes, time_constants_s).spectrum_m3(1e3).real
+    return Response(at_1_khz + float(lost), amplitudes, time_constants_s)
+
+
+def ellipsoid_parts(semi_axes_m: Floats) -> tuple[Floats, Floats]:
+    """Places (part × axis) and shares of the dipoles that stand for an ellipsoid.
+
+    From outside, a uniformly magnetized one looks exactly like dipoles on its focal ellipse, with a density of
+    √(1 − x² − y²) (Maclaurin). These are the nodes of Gauss's rule for that density.
+    """
+    order = np.argsort(-semi_axes_m, kind="stable")
+    focal_m = np.sqrt(semi_axes_m[order[:2]] ** 2 - semi_axes_m.min() ** 2)
+    along, across = (1 if each < _PART_M / 2 else min(2 + int(each / _PART_M), _MOST_PARTS) for each in focal_m)
+    legendre = np.polynomial.Legendre.basis(along + 1)
+    x, angles = legendre.deriv().roots().real, np.pi * np.arange(1, across + 1) / (across + 1)
+    shares = np.outer((1 - x**2) / legendre(x) ** 2, np.sin(angles) ** 2).ravel()
+    places = np.zeros((len(shares), 3))
+    places[:, order[0]] = focal_m[0] * np.repeat(x, across)
+    places[:, order[1]] = focal_m[1] * np.outer(np.sqrt(1 - x**2), np.cos(angles)).ravel()
+    return places, shares / shares.sum()
 
 
 def demagnetizing_factors(semi_axes_m: Floats) -> Floats:

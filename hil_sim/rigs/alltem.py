@@ -1,21 +1,20 @@
 """The ALLTEM cube: three transmitters driven in turn, and seven gradiometer channels."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
 
 from hil_sim.arrays import Floats, Singles
 from hil_sim.physics.fields import MU0, loop_field, square_loop
-from hil_sim.physics.induction import Amplifier, Modes
+from hil_sim.physics.footprint import Footprint
+from hil_sim.physics.induction import Modes
 from hil_sim.physics.noise import Patches, Wander, WhiteNoise, generator
-from hil_sim.rigs.induction import STRETCH, InductionRig, mains_lines, picked_up, vlf_lines
+from hil_sim.rigs.induction import STRETCH, Amplifier, InductionRig, mains_lines, picked_up, vlf_lines
 from hil_sim.rigs.rig import Rig, RigSettings
-from hil_sim.targets import fade
+from hil_sim.targets import fade, parts_of
+from hil_sim.world import World
 from rtdaq.files.schema import Section
-
-if TYPE_CHECKING:
-    from hil_sim.world import World
 
 RECEIVERS = ("E", "F", "G", "H", "M", "X1", "Y1")
 _TURNS = 63
@@ -50,11 +49,13 @@ class AlltemSettings(RigSettings, frozen=True):
         float, Meta(ge=0, le=20, description="Square wave that the primary field leaves, rms over the channels.")
     ] = 0.15
     leakage_variation: Annotated[float, Meta(ge=0, le=1, description="Its relative change as the cart flexes.")] = 0.03
-    soil_susceptibility: Annotated[float, Meta(ge=0, le=1, description="Of the ground, in SI units.")] = 1e-3
+    soil_susceptibility: Annotated[
+        float, Meta(ge=0, le=1, description="Of level ground with no viscosity, in SI units; `[soil]` takes its place.")
+    ] = 1e-3
     soil_variation: Annotated[float, Meta(ge=0, le=1, description="Its relative change from place to place.")] = 0.3
     noise: NoiseSettings = NoiseSettings()
 
-    def rig(self, world: "World") -> Rig:
+    def rig(self, world: World) -> Rig:
         return AlltemRig(self, world)
 
 
@@ -101,7 +102,7 @@ def _soil_coupling(height_m: float) -> Floats:
 class AlltemRig(InductionRig):
     signals: tuple[str, ...] = (*RECEIVERS, "current", "pps")
 
-    def __init__(self, settings: AlltemSettings, world: "World") -> None:
+    def __init__(self, settings: AlltemSettings, world: World) -> None:
         amplifier = Amplifier(settings.amplifier_a_per_v, settings.amplifier_limit_a, relays=3)
         knot_s = 0.01 / max(world.route.settings.speed_m_per_s, 1.0)  # At least every centimetre.
         super().__init__(world, amplifier, settings.rounding_s, settings.low_pass_hz, knot_s)
@@ -111,6 +112,13 @@ class AlltemRig(InductionRig):
         rng = generator(world.seed, "alltem")
         self._leakage = settings.leakage_v / _NOMINAL_A_PER_S * rng.standard_normal((3, channels))
         self._flexing = Wander(rng, (1, 30), (3, channels))
+        build = world.build
+        self._transmitters = _TRANSMITTERS + build.shifts_m("alltem", "transmitter", 3)[:, None]
+        self._loops = _LOOPS + build.shifts_m("alltem", "loop", len(_LOOPS))[:, None]
+        gains = np.outer(build.gains("alltem", "transmitter", 3), build.gains("alltem", "receiver", channels))
+        self._wiring = _WIRING * gains[..., None]
+        lowest_m = -float(self._loops[..., 2].min())
+        self._footprint = Footprint(self._product, settings.height_m, lowest_m) if world.soil else None
         self._soil, self._patches = _soil_coupling(settings.height_m), Patches(rng, (2, 30))
         self._synchronous_v = noise.scale * noise.synchronous_v * rng.uniform(0.7, 1.3, channels)
         self._drift = Wander(rng, (60, 3600), (2, channels))
@@ -143,15 +151,24 @@ class AlltemRig(InductionRig):
         settings = self._settings
         position, rotation = self._world.pose(times_s, settings)
         coupling = self._target_coupling(position, rotation)
-        soil = settings.soil_susceptibility * np.maximum(1 + settings.soil_variation * self._patches(position), 0)
+        if self._footprint:
+            coupling += self._soil_flux(self._footprint, position, rotation).reshape(coupling.shape)
+        else:
+            soil = settings.soil_susceptibility * np.maximum(1 + settings.soil_variation * self._patches(position), 0)
+            coupling[..., 0] += (soil / (2 + soil))[:, None, None] * self._soil
         # The frame flexes with the ground under it, so a standing cart's leakage is steady.
         flexing = (self._flexing(position[:, 0]) + self._flexing(position[:, 1])) / 2**0.5
-        coupling[..., 0] += (soil / (2 + soil))[:, None, None] * self._soil
         coupling[..., 0] += self._leakage * (1 + settings.leakage_variation * flexing)
         ripple, offset = self._drift(times_s).transpose(1, 0, 2)[..., None]
         driven = coupling.transpose(0, 2, 1, 3).reshape(len(times_s), len(RECEIVERS), -1)
         offset_v = settings.noise.scale * settings.noise.drift_v * offset
         return np.concatenate([driven, self._synchronous_v[:, None] * (1 + 0.2 * ripple), offset_v], axis=2)
+
+    def _product(self, points: Floats) -> Floats:
+        """Point × (drive × channel)."""
+        sensed = np.tensordot(self._wiring, loop_field(self._loops, points), 1)
+        product: Floats = _TURNS * np.einsum("dpa,dcpa->pdc", loop_field(self._transmitters, points), sensed)
+        return product.reshape(len(points), -1)
 
     def _target_coupling(self, position: Floats, rotation: Floats) -> Floats:
         """Volts for 1 A/s, time × drive × channel × mode. By reciprocity, the flux of a moment m through a loop
@@ -161,16 +178,17 @@ class AlltemRig(InductionRig):
         targets = self._world.targets.near(position, _REACH_M)
         if not targets:
             return np.zeros((times, 3, len(RECEIVERS), Modes.ROWS))
-        offsets = np.array([target.position for target in targets]) - position[:, None]
+        owners, places, shares = parts_of(targets)
+        offsets = places - position[:, None]
         points = (offsets @ rotation).reshape(-1, 3)
-        axes = rotation.transpose(0, 2, 1)[:, None] @ np.array([target.axes for target in targets])
-        # Time × target × loop × the target's axis.
+        axes = rotation.transpose(0, 2, 1)[:, None] @ np.array([target.axes for target in targets])[owners]
+        # Time × part × loop × the target's axis.
         sent, sensed = (
-            loop_field(loops, points).transpose(1, 0, 2).reshape(times, len(targets), -1, 3) @ axes
-            for loops in (_TRANSMITTERS, _LOOPS)
+            loop_field(loops, points).transpose(1, 0, 2).reshape(times, len(owners), -1, 3) @ axes
+            for loops in (self._transmitters, self._loops)
         )
-        sent *= MU0 * _TURNS * fade(offsets, _REACH_M)[..., None, None]
-        by_axis = (_WIRING @ sensed[:, :, None]) * sent[:, :, :, None]
-        weights = np.concatenate([self._mode_weights(target.number) for target in targets])
+        sent *= MU0 * _TURNS * (shares * fade(offsets, _REACH_M))[..., None, None]
+        by_axis = (self._wiring @ sensed[:, :, None]) * sent[:, :, :, None]
+        weights = np.concatenate([self._mode_weights(targets[owner].number) for owner in owners])
         coupling: Floats = by_axis.transpose(0, 2, 3, 1, 4).reshape(times, 3, len(RECEIVERS), -1) @ weights
         return coupling

@@ -1,21 +1,20 @@
 """The pulsed EM gradiometer: one level transmitter, and five three-axis receiver cubes in its plane."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
 
 from hil_sim.arrays import Floats, Singles
 from hil_sim.physics.fields import MU0, loop_field, square_loop
-from hil_sim.physics.induction import Amplifier, Modes
+from hil_sim.physics.footprint import Footprint
+from hil_sim.physics.induction import Modes
 from hil_sim.physics.noise import Wander, WhiteNoise, generator
-from hil_sim.rigs.induction import STRETCH, InductionRig, mains_lines, picked_up, vlf_lines
+from hil_sim.rigs.induction import STRETCH, Amplifier, InductionRig, mains_lines, picked_up, vlf_lines
 from hil_sim.rigs.rig import Height, Offset, Rig, RigSettings, Stimulus
 from hil_sim.targets import fade
+from hil_sim.world import World
 from rtdaq.files.schema import Section
-
-if TYPE_CHECKING:
-    from hil_sim.world import World
 
 RECEIVERS = tuple(f"c{cube}{axis}" for cube in range(5) for axis in "xyz")
 _TURNS = 16
@@ -60,7 +59,7 @@ class EmtgSettings(RigSettings, frozen=True):
     motion: Annotated[bool, Meta(description="Moving through static fields induces a voltage.")] = True
     noise: NoiseSettings = NoiseSettings()
 
-    def rig(self, world: "World") -> Rig:
+    def rig(self, world: World) -> Rig:
         return EmtgRig(self, world)
 
 
@@ -70,7 +69,7 @@ SETTINGS = EmtgSettings
 class EmtgRig(InductionRig):
     signals: tuple[str, ...] = (*RECEIVERS, "current", "pps")
 
-    def __init__(self, settings: EmtgSettings, world: "World") -> None:
+    def __init__(self, settings: EmtgSettings, world: World) -> None:
         amplifier = Amplifier(settings.amplifier_a_per_v, settings.amplifier_limit_a)
         # At least every 5 mm, since items come within 20 cm of the cubes.
         knot_s = 0.005 / max(world.route.settings.speed_m_per_s, 0.5)
@@ -80,10 +79,14 @@ class EmtgRig(InductionRig):
 
         # The centre, then forward, right, back and left.
         self._centres = settings.baseline_m / 2 * np.array([(0, 0, 0), (0, 1, 0), (1, 0, 0), (0, -1, 0), (-1, 0, 0)])
+        self._centres += world.build.shifts_m("emtg", "cube", 5)
         self._loops = np.array([square_loop(centre, axis, _CUBE_M) for centre in self._centres for axis in range(3)])
         channels, noise = len(RECEIVERS), settings.noise
         rng = generator(world.seed, "emtg")
         self.gains = 1 + settings.imbalance * rng.standard_normal(channels)
+        # Balancing on mains hum makes the five cubes alike, but cannot compare one axis with another.
+        self.gains *= np.tile(world.build.gains("emtg", "axis", 3), 5)
+        self._footprint = Footprint(self._product, settings.height_m, _CUBE_M / 2) if world.soil else None
         self._own = np.zeros((channels, Modes.ROWS))
         self._own[:, 0] = MU0 * _TURNS * _AREA_M2 * loop_field(_TRANSMITTER, self._centres).ravel()
         lasting_s = Modes.TIME_CONSTANTS_S[_CART_MODES]
@@ -122,25 +125,35 @@ class EmtgRig(InductionRig):
         slow_v = settings.noise.scale * settings.noise.drift_v * self._drift(times_s)
         if settings.motion:
             slow_v += _AREA_M2 * 1e-9 * (self._static_nt(times_s + 1e-3) - self._static_nt(times_s - 1e-3)) / 2e-3
-        coupling = self._own + self._target_coupling(*self._world.pose(times_s, settings))
+        pose = self._world.pose(times_s, settings)
+        coupling = self._own + self._target_coupling(*pose)
+        if self._footprint:
+            coupling += self._soil_flux(self._footprint, *pose)
         return np.concatenate([coupling, slow_v[..., None]], axis=2)
 
     def _static_nt(self, times_s: Floats) -> Floats:
-        """The Earth's field and the items' own, along each receiver's axis."""
+        """The Earth's field and the ground's, along each receiver's axis."""
         position, rotation = self._world.pose(times_s, self._settings)
         points = position[:, None] + self._centres @ rotation.transpose(0, 2, 1)
-        field = self._world.site.earth_field_nt + self._world.targets.static_field_nt(points, _REACH_M)
+        field = self._world.site.earth_field_nt + self._world.anomaly_nt(points, _REACH_M)
         along: Floats = (field @ rotation).reshape(len(times_s), -1)
         return along
+
+    def _product(self, points: Floats) -> Floats:
+        """Point × channel."""
+        product: Floats = np.einsum("pa,cpa->pc", loop_field(_TRANSMITTER, points), loop_field(self._loops, points))
+        return _TURNS * _AREA_M2 / _CUBE_M**2 * product
 
     def _target_coupling(self, position: Floats, rotation: Floats) -> Floats:
         """Volts for 1 A/s, time × channel × mode, by reciprocity."""
         coupling = np.zeros((len(position), len(RECEIVERS), Modes.ROWS))
         for target in self._world.targets.near(position, _REACH_M):
-            offsets = target.position - position
-            points = np.einsum("tw,twb->tb", offsets, rotation)
             axes = rotation.transpose(0, 2, 1) @ target.axes
-            sent = np.einsum("tb,tba->ta", loop_field(_TRANSMITTER, points), axes) * fade(offsets, _REACH_M)[:, None]
-            sensed = loop_field(self._loops, points).transpose(1, 0, 2) @ axes
-            coupling += (sensed * sent[:, None]) @ self._mode_weights(target.number)
+            for place, share in zip(*target.parts, strict=True):
+                offsets = place - position
+                points = np.einsum("tw,twb->tb", offsets, rotation)
+                sent = np.einsum("tb,tba->ta", loop_field(_TRANSMITTER, points), axes)
+                sent *= share * fade(offsets, _REACH_M)[:, None]
+                sensed = loop_field(self._loops, points).transpose(1, 0, 2) @ axes
+                coupling += (sensed * sent[:, None]) @ self._mode_weights(target.number)
         return MU0 * _TURNS * _AREA_M2 / _CUBE_M**2 * coupling

@@ -2,23 +2,40 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hil_sim.arrays import Floats, Singles
-from hil_sim.physics.induction import Amplifier, AnalogPath, Mixer, Modes
+from hil_sim.physics.footprint import Footprint
+from hil_sim.physics.induction import AnalogPath, Mixer, Modes
 from hil_sim.physics.noise import SampleCounter, Tones, Wander, WhiteNoise
 from hil_sim.rigs.rig import Stimulus
-
-if TYPE_CHECKING:
-    from hil_sim.world import World
+from hil_sim.soil import Soil
+from hil_sim.world import World
 
 STRETCH = 128 * Modes.RUN  # Samples worked on at once: few enough to stay in the processor's cache.
 _VLF_HZ = (21_400, 24_000, 24_800)
 
 Line = tuple[float, float, float]  # Its frequency, its amplitude in volts, and how far its frequency wanders.
+
+
+@dataclass(frozen=True)
+class Amplifier:
+    """A current source behind one relay for each coil. Coils that are connected together are in series."""
+
+    a_per_v: float
+    limit_a: float
+    relays: int = 0  # 0 where the only coil is wired straight to it.
+
+    def current_a(self, stimulus: Stimulus) -> Floats:
+        if stimulus.open_coil or not stimulus.enabled:
+            return np.zeros(len(stimulus.volts))
+        amps = np.clip(stimulus.volts * (self.a_per_v * stimulus.amplifier_gain), -self.limit_a, self.limit_a)
+        if self.relays:
+            amps *= (stimulus.select & (2**self.relays - 1)) != 0
+        return amps
 
 
 def mains_lines(mains_hz: float, volts: float, harmonics: Mapping[int, float]) -> list[Line]:
@@ -44,7 +61,7 @@ class InductionRig(ABC):
     _white: WhiteNoise
 
     def __init__(
-        self, world: "World", amplifier: Amplifier, rounding_s: float, low_pass_hz: float, knot_s: float
+        self, world: World, amplifier: Amplifier, rounding_s: float, low_pass_hz: float, knot_s: float
     ) -> None:
         """`knot_s` is how often the weights are worked out."""
         self._world, self._amplifier = world, amplifier
@@ -84,7 +101,12 @@ class InductionRig(ABC):
         self._modes = modes = Modes(step_s)
         targets = self._world.targets
         self._mode_weights = lru_cache(maxsize=512)(lambda number: modes.weights_m3(targets[number].responses()))
+        self._soil_weights = modes.weights_m3(Soil.RESPONSES)
         self._mixer = Mixer(self._knot_s, self._weights)
+
+    def _soil_flux(self, footprint: Footprint, position: Floats, rotation: Floats) -> Floats:
+        """Time × channel × mode."""
+        return self._world.soil.flux(footprint, position, rotation) @ self._soil_weights
 
     @abstractmethod
     def _respond(self, start_s: float, step_s: float, out: Singles) -> None:

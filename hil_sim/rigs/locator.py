@@ -1,7 +1,7 @@
 """Fluxgate tripods on the ground, and a transmitter on the cart."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -13,10 +13,8 @@ from hil_sim.physics.noise import SampleCounter, Tones, Wander, WhiteNoise, gene
 from hil_sim.physics.transmitters import Em63, cube_currents, em61_current
 from hil_sim.rigs.rig import Height, Rig, RigSettings, Stimulus, Swath
 from hil_sim.route import Pose, rotation
+from hil_sim.world import World
 from rtdaq.files.schema import Section
-
-if TYPE_CHECKING:
-    from hil_sim.world import World
 
 _NT_PER_V = 7000.0
 _BANDWIDTH_HZ = 500.0
@@ -89,7 +87,7 @@ class LocatorSettings(RigSettings, frozen=True):
         if unknown := set(self.dead) - set(_signals(len(self.stations))):
             raise ValueError(f"dead: there is no input '{min(unknown)[:20]}'")
 
-    def rig(self, world: "World") -> Rig:
+    def rig(self, world: World) -> Rig:
         return LocatorRig(self, world)
 
 
@@ -116,7 +114,7 @@ def _sensors(settings: LocatorSettings, rng: np.random.Generator) -> tuple[Float
 
 
 class LocatorRig:
-    def __init__(self, settings: LocatorSettings, world: "World") -> None:
+    def __init__(self, settings: LocatorSettings, world: World) -> None:
         self._settings, self._world = settings, world
         self.signals = _signals(len(settings.stations))
         cube = world.scenario.rigs.get("alltem")
@@ -129,11 +127,13 @@ class LocatorRig:
             self._loops = self._loops[2:] * (1, 0.5 if self._kind == "em61" else 1, 1)
         self._nt_per_am2 = 1e9 * MU0 * (2 if self._kind == "em61" else 1)
         self.origin = world.route.place(*settings.origin_m)
+        self.origin[2] = world.terrain.height_m(self.origin)
         self._frame = rotation(np.radians(world.route.settings.azimuth_deg), 0, 0)
 
         rng, noise = generator(world.seed, "locator"), settings.noise
         self.places, self.axes = _sensors(settings, rng)
         sensors = len(self.places)
+        self.places += np.repeat(world.build.shifts_m("locator", "head", sensors // 3), 3, axis=0)
         self._earth_nt = self.axes @ (world.site.earth_field_nt @ self._frame)
         self._drift = noise.scale * noise.drift_nt_per_s * rng.standard_normal(sensors)
         self._pink, self._shared = Wander(rng, _SLOW_PERIODS_S, (sensors, 2)), Wander(rng, _SLOW_PERIODS_S, (3, 2))
@@ -166,6 +166,9 @@ class LocatorRig:
                 [np.interp(progress, range(len(stops)), axis) for axis in np.transpose(stops)]
             )
             turned[:] = leaning
+            if self._world.terrain.waves:
+                ground_m = self._world.terrain.height_m(self.origin + position @ self._frame.T)
+                position[:, 2] = ground_m - self.origin[2] + self._mount.height_m
         return Pose(position, turned)
 
     def moments_am2(self, times_s: Floats) -> Floats:

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Annotated
+from functools import partial
+from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
@@ -11,10 +12,9 @@ from hil_sim.arrays import Floats
 from hil_sim.physics.noise import Patches, SampleCounter, Wander, WhiteNoise, generator
 from hil_sim.rigs.rig import Height, Offset, RigSettings, Stimulus, Swath
 from hil_sim.route import Pose
+from hil_sim.terrain import Terrain
+from hil_sim.world import World
 from rtdaq.files.schema import Section
-
-if TYPE_CHECKING:
-    from hil_sim.world import World
 
 _CONSOLES = {"mtads.console_a": slice(0, 4), "mtads.console_b": slice(4, 7)}
 _SENSORS = 7
@@ -61,17 +61,18 @@ class MtadsSettings(RigSettings, frozen=True):
     geology_nt: Annotated[float, Meta(ge=0, le=1e4, description="Rms, in wavelengths of 80 to 800 m.")] = 10.0
     diurnal_nt: Annotated[float, Meta(ge=0, le=1e4, description="Rms, in periods of 10 minutes to a day.")] = 10.0
 
-    def rig(self, world: "World") -> "MtadsRig":
+    def rig(self, world: World) -> "MtadsRig":
         return MtadsRig(self, world)
 
 
 class MtadsRig:
     signals: tuple[str, ...] = ("pps",)
 
-    def __init__(self, settings: MtadsSettings, world: "World") -> None:
+    def __init__(self, settings: MtadsSettings, world: World) -> None:
         self._settings, self._world = settings, world
         rng = generator(world.seed, "mtads")
         self._arms = np.outer(np.arange(_SENSORS) - _SENSORS // 2, (settings.spacing_m, 0, 0))
+        self._arms += world.build.shifts_m("mtads", "sensor", _SENSORS)
         self._geology, self._diurnal = Patches(rng, (80, 800)), Wander(rng, (600, 86_400))
         self._platform_nt = settings.platform_nt * (rng.normal(0, 0.55, 3) + rng.normal(0, 0.2, (_SENSORS, 3)))
         self._rotor_speed = Wander(rng, (5, 60))
@@ -86,7 +87,7 @@ class MtadsRig:
         for port in _CONSOLES:
             world.attach(port)
         if settings.ancillary:
-            world.attach("mtads.altimeter", self._ancillary("altimeter", _altitude))
+            world.attach("mtads.altimeter", self._ancillary("altimeter", partial(_altitude, world.terrain)))
             world.attach("mtads.tilt", self._ancillary("tilt", _tilt))
 
     def coil_current_a(self) -> float:
@@ -118,7 +119,7 @@ class MtadsRig:
         centre, attitude = world.pose(times_s, settings)
         to_world = attitude.transpose(0, 2, 1)
         points = centre[:, None] + self._arms @ to_world
-        items = world.targets.static_field_nt(points, 10 + 10 * settings.height_m)
+        items = world.anomaly_nt(points, 10 + 10 * settings.height_m)
         total = np.linalg.norm(world.site.earth_field_nt + items + self._platform_nt @ to_world, axis=-1)
         total += settings.geology_nt * self._geology(points) + settings.diurnal_nt * self._diurnal(times_s)[:, None]
         turns = np.outer(times_s + 0.01 * self._rotor_speed.integral(times_s), _AIRCRAFT_HZ)
@@ -155,9 +156,9 @@ class MtadsRig:
         return arrival_s, b"" if lost < link.lost else bytes(data)
 
 
-def _altitude(pose: Pose, rng: np.random.Generator) -> str:
+def _altitude(terrain: Terrain, pose: Pose, rng: np.random.Generator) -> str:
     """The range along the body's down axis. Now and then a bush cuts it short."""
-    range_m = pose.position[0, 2] / pose.rotation[0, 2, 2] + rng.normal(0, 0.02)
+    range_m = terrain.range_m(pose.position, -pose.rotation[:, :, 2])[0] + rng.normal(0, 0.02)
     return f"{range_m - (rng.random() < 0.05) * rng.uniform(0, 0.8):.2f}\r\n"
 
 

@@ -2,16 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Protocol, runtime_checkable
+from typing import Annotated, Any, Protocol, runtime_checkable
 
 import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
 from rtdaq.files.schema import Section
-
-if TYPE_CHECKING:
-    from hil_sim.world import World
 
 _Arm = Annotated[float, Meta(ge=-100, le=100)]
 Offset = Annotated[
@@ -60,5 +57,6 @@ class RigSettings(Section, frozen=True):
     height_m: Height = 0.7
     swath_m: Swath = 0.9
 
-    def rig(self, world: "World") -> Rig:
+    def rig(self, world: Any) -> Rig:
+        """Given the `World`, which is built from these settings and so cannot be named here."""
         raise NotImplementedError

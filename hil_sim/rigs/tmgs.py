@@ -1,6 +1,6 @@
 """The fluxgate array's rack: four three-axis heads with their bin electronics, and the ancillary sensors."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -10,10 +10,8 @@ from hil_sim.physics.fluxgate import SPIKE_S, Bins, Spikes, calibrated_heads, id
 from hil_sim.physics.noise import SampleCounter, Wander, WhiteNoise, generator
 from hil_sim.rigs.rig import Height, Offset, RigSettings, Stimulus, Swath
 from hil_sim.route import rotation
+from hil_sim.world import World
 from rtdaq.files.schema import Section
-
-if TYPE_CHECKING:
-    from hil_sim.world import World
 
 _ROOM_C = 25.0
 _VOLTS_PER_C = 0.1
@@ -63,7 +61,7 @@ class TmgsSettings(RigSettings, frozen=True):
         float, Meta(ge=0, le=1e5, description="For a spin calibration: turn through every attitude in this time.")
     ] = 0.0
 
-    def rig(self, world: "World") -> "TmgsRig":
+    def rig(self, world: World) -> "TmgsRig":
         return TmgsRig(self, world)
 
 
@@ -74,7 +72,7 @@ class TmgsRig:
         *("pitch", "roll", "accel1x", "accel1y", "accel1z", "accel2x", "accel2y", "accel2z", "spare", "pps"),
     )
 
-    def __init__(self, settings: TmgsSettings, world: "World") -> None:
+    def __init__(self, settings: TmgsSettings, world: World) -> None:
         self._settings, self._world = settings, world
         rng = generator(world.seed, "tmgs heads")
         self.heads = {"calibrated": calibrated_heads, "report": reported_heads, "ideal": ideal_heads}[settings.heads](
@@ -84,6 +82,7 @@ class TmgsRig:
         clock = rotation(np.radians([0, 90, 180, 270]), 0, 0)
         self._frames = clock @ np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
         self._sensors = clock[:, None, :, 1] * np.array(settings.radii_m)[:, None]
+        self._sensors += world.build.shifts_m("tmgs", "head", 4)[:, None]
         spikes = settings.spikes
         self._spikes = Spikes(world.seed, spikes.shape, spikes.size_nt, spikes.variation, spikes.duration_s)
         # Real heads step at different moments because of their offsets, which a calibration does not change.
@@ -149,7 +148,7 @@ class TmgsRig:
         knots = min(count, 2 + int(duration_s * max(self._world.route.settings.speed_m_per_s, 2.0) / _KNOT_M))
         position, turned = self._pose(np.linspace(times_s[0], times_s[-1], knots))
         points = position[:, None] + self._sensors.reshape(12, 3) @ turned.transpose(0, 2, 1)
-        items = self._world.targets.static_field_nt(points)
+        items = self._world.anomaly_nt(points)
         where = np.linspace(0, knots - 1, count)
         before = np.minimum(where.astype(int), max(knots - 2, 0))
         share = (where - before)[:, None, None]
