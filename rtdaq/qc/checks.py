@@ -19,7 +19,7 @@ _NEAR = 0.7  # A share of its limit from which noise earns a warning.
 _FIXES = {"fixed": "RTK fixed", "float": "RTK float", "dgps": "DGPS", None: "no fix"}
 _NOISES = {"noise_v": (1e6, "µV"), "noise_nt": (1.0, "nT")}
 _FIX_REMEDIES = {
-    "receiver": "by the receiver's own account: stop, and wait under open sky",
+    "receiver": "as the receiver's solution is poor: stop, and wait under open sky",
     "corrections": "as the corrections are old: check the base and its radio or network link",
     "digits": "as the receiver prints too few digits: set it to send at least 6 decimals of a minute",
 }

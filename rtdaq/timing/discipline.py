@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from rtdaq.events import StatedTime
 from rtdaq.timing.calendar import Dating
-from rtdaq.timing.latency import HOST_ERROR_S, Latency, range_around
+from rtdaq.timing.latency import HOST_ERROR_S, SETTLE_S, Latency, range_around
 from rtdaq.timing.naming import EARLIEST_S, Arrivals, name_second, seconds_that_fit
 from rtdaq.timing.nmea import SECOND_NS
 from rtdaq.timing.pps import Edge
@@ -57,7 +57,8 @@ class Discipline:
         self._stated: Line | None = None
         self._ambiguous = False
         self._least_late_s = self._late_from = math.inf
-        self._doubt_until = -math.inf
+        self._doubt_until = self._host_agreed_at = -math.inf
+        self._seconds_out = 0
         self.late_s: float | None = None  # The promptest fixes' delay.
 
     def state(self, event: StatedTime, offset_ns: int) -> None:
@@ -196,12 +197,15 @@ class Discipline:
     def ambiguous(self) -> bool:
         return self._first_second_ns is not None and self._ambiguous
 
-    def _seconds_out(self) -> int:
-        """How many whole seconds later the host's clock makes the fixes than the pulse does."""
-        if self.late_s is None or self._latency.by_host_s is None:
-            return 0
-        out_s = self._latency.by_host_s - self.late_s
-        return round(out_s) if abs(out_s - round(out_s)) <= HOST_ERROR_S else 0
+    def _ask_host(self, late_s: float, sample: float) -> None:
+        """Note how many whole seconds later the host's clock makes the fixes than the pulse does."""
+        by_host_s = self._latency.by_host_s
+        out_s = 0.0 if by_host_s is None else by_host_s - late_s
+        if by_host_s is not None and abs(out_s) <= HOST_ERROR_S:
+            self._host_agreed_at = sample
+        # At a leap second the two part for a moment.
+        lasts = sample - self._host_agreed_at > SETTLE_S * self._rate_hz
+        self._seconds_out = round(out_s) if lasts and abs(out_s - round(out_s)) <= HOST_ERROR_S else 0
 
     def _check_name(self, sample: float) -> None:
         train = self._train
@@ -211,6 +215,7 @@ class Discipline:
         since_s = (sample - train.sample) / self._rate_hz / (1 + train.ppm * 1e-6)
         self.late_s = late_s = (self._first_second_ns - self._heard(sample)) * 1e-9 + train.second + since_s
         self._least_late_s = min(self._least_late_s, late_s)
+        self._ask_host(late_s, sample)
         least_s, most_s = self._latency_s
         fits = seconds_that_fit(late_s, self._possible_latency_s())
         if self._least_late_s <= most_s < late_s < self._least_late_s + _JITTER_S:
@@ -224,7 +229,7 @@ class Discipline:
             # A lost leap second and a lasting backlog look alike, so this doubt does not pass.
             self._first_second_ns, self.late_s, self._doubt_until = None, None, math.inf
         only_fit = fits == range(1) and (most_s - least_s < 1 or self._least_late_s + 1 > most_s)
-        self._ambiguous = not only_fit or sample < self._doubt_until or bool(self._seconds_out())
+        self._ambiguous = not only_fit or sample < self._doubt_until or bool(self._seconds_out)
         if self._ambiguous:
             self._latency.assume()
 
@@ -269,9 +274,9 @@ class Discipline:
                 f"The pulse does not match `pps.amplitude_v` and `pps.tau_s`, by {self._train.correction_s * 1e6:+.0f} "
                 "µs, which is corrected only roughly. Run `rtdaq calibrate pps`."
             )
-        if self.ambiguous and self._seconds_out():
+        if self.ambiguous and self._seconds_out:
             troubles["second_wrong"] = (
-                f"Times are {abs(self._seconds_out())} s wrong, and positions with them: {self._dispute(0.4)}."
+                f"Times are {abs(self._seconds_out)} s wrong, and positions with them: {self._dispute(0.4)}."
             )
         elif self.ambiguous:
             troubles["second_ambiguous"] = f"Times may be a whole second wrong: {self._doubt(sample)}."

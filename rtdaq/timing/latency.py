@@ -2,14 +2,12 @@
 
 import math
 
-from rtdaq.timing.nmea import SECOND_NS
-
 SYNCHRONISED = "clock_synchronised"  # The key in `Tick.status`.
 HOST_ERROR_S = 0.1  # What a synchronised host's clock may still be out by.
 
 _USUAL_S = 0.1
 _LONGEST_S = 5.0  # A receiver that seems later than this is on another clock altogether, as a log is.
-_SETTLE_NS = 2 * SECOND_NS
+SETTLE_S = 2.0  # For how long the host's clock must disagree.
 _PULSE_TIMED_SIGMA_S = 0.01
 
 
@@ -23,6 +21,7 @@ class Latency:
         self._range_s = range_s
         self.assume()
         self.by_host_s: float | None = None
+        self._settled = False
         self._wall_less_host_ns: int | None = None
         self._candidate: tuple[float, int] | None = None  # What the host's clock shows, and since when.
 
@@ -42,7 +41,7 @@ class Latency:
     def disputed(self) -> bool:
         """Whether the host's clock puts an unmeasured latency outside its stated range."""
         least_s, most_s = self._range_s
-        if self.measured or self.by_host_s is None:
+        if self.measured or self.by_host_s is None or not self._settled:
             return False
         return not least_s - HOST_ERROR_S <= self.by_host_s <= most_s + HOST_ERROR_S
 
@@ -51,15 +50,16 @@ class Latency:
         self._wall_less_host_ns = wall_less_host_ns
 
     def see_arrival(self, host_ns: int, utc_less_host_ns: int | None) -> None:
-        """Take in what the promptest fixes say of UTC. A leap second upsets that for a moment, so it must last."""
+        """Take in what the promptest fixes say of UTC. A backlog or a leap second upsets that for a moment."""
         if utc_less_host_ns is None or self._wall_less_host_ns is None:
             self._candidate = self.by_host_s = None
             return
+        was_disputed = self.disputed
         late_s = (self._wall_less_host_ns - utc_less_host_ns) * 1e-9
         if self._candidate is None or abs(late_s - self._candidate[0]) > HOST_ERROR_S:
             self._candidate = late_s, host_ns
-        if host_ns - self._candidate[1] >= _SETTLE_NS:
-            self.by_host_s = late_s if -HOST_ERROR_S <= late_s <= _LONGEST_S else None
+        self.by_host_s = late_s if -HOST_ERROR_S <= late_s <= _LONGEST_S else None
+        self._settled = host_ns - self._candidate[1] >= SETTLE_S * 1e9 or (self._settled and was_disputed)
 
     def see_pulse(self, late_s: float) -> None:
         """A pulse has timed the fixes, which will serve if it dies."""

@@ -28,7 +28,7 @@ def test_a_part_of_the_sweep_keeps_within_every_limit():
 @pytest.mark.parametrize(
     ("settings", "receiver", "words", "alarms"),
     [
-        ([], {"noise_m": 0.6}, "receiver's own account", []),
+        ([], {"noise_m": 0.6}, "solution is poor", []),
         ([], {"decimals": 3}, "too few digits", []),
         ([], {"correction_age_s": 25}, "25 s old", ["corrections"]),
         ([], {"latency_s": 1.15, "rate_hz": 5}, "1 s wrong", ["second_wrong"]),

@@ -76,7 +76,7 @@ class Cart:
         ("gps", {"quality": "float", "speed_m_s": 0.9}, "gps", "GPS is RTK float, not RTK fixed"),
         ("gps", {"quality": None, "speed_m_s": None}, "gps", "No GPS fix"),
         ("reading", {"easting": None, "northing": None}, "gps", "no position"),
-        ("gps", {"uncertainty_m": 0.5, "uncertainty_cause": "receiver"}, "gps", "receiver's own account"),
+        ("gps", {"uncertainty_m": 0.5, "uncertainty_cause": "receiver"}, "gps", "solution is poor"),
         ("gps", {"uncertainty_m": 0.5, "uncertainty_cause": "digits"}, "gps", "too few digits"),
         ("gps", {"correction_age_s": 21.0}, "corrections", "21 s old"),
         ("gps", {"speed_m_s": 0.55}, "speed", "slow to 0.5 m/s"),

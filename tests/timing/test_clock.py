@@ -165,10 +165,16 @@ def test_a_synchronised_host_shows_up_a_receiver_that_is_over_a_second_late(puls
     run = navigate(replace(world, synchronised=True).events())
     (raised,) = run.events(code)
     assert raised["level"] == "alarm"
+    assert all({"serial_only", "second_ambiguous", "no_time"} & set(reading.flags) for reading in run.readings)
     told = GpsSettings(latency_s=tuple(json.loads(re.search(r"`gps.latency_s` to (\[.*\])", raised["text"])[1])))
     mended = navigate(replace(world, synchronised=True).events(), gps=told)
     assert not mended.events(code)
     assert np.abs(errors_s(world, mended.between(10000, 12000))).max() < 0.01
+
+
+def test_a_host_that_parts_from_the_pulse_for_a_moment_raises_no_alarm():
+    world = Scenario(epoch_s=0.2, synchronised=True, wall_error_s=lambda time_s: float(time_s == 7))
+    assert not navigate(world.events()).events("alarm")
 
 
 @pytest.mark.parametrize("wall_error_s", [-0.6, 0.45, 37.0, -YEAR_S])
