@@ -13,6 +13,7 @@ from rtdaq.instruments.background_check import BackgroundCheck, Sounding
 from rtdaq.instruments.zero import Zero
 from rtdaq.readings import READINGS, UNSOUND
 from rtdaq.simulation.offline import HOST_START_NS, SimulatedRun
+from tests.pipeline.test_pipeline import bits_by_topic, cut_up
 
 SOIL, STEEL, CART = np.array([[1, 0.6, 0.2], [1, 0.55, 0.17], [1, 0.1, 0.0]])[..., None]
 
@@ -160,3 +161,14 @@ def test_each_instrument_says_no_go_until_it_has_mended_its_background(name, tab
     result = score(dig_list(messages), items)
     assert (len(result.errors_m), result.false, result.doubled) == (2, 0, 0)
     assert max(result.errors_m) < 0.06
+
+
+def test_mending_gives_the_same_bits_however_the_blocks_are_cut():
+    config = load_config(profiles=["alltem"], overrides=["gps.latency_s=[0,0.5]"])
+    tables = {"targets": [shell(0, -0.5)], "route": {"speed_m_per_s": 1.2, "still_s": 1.5}}
+    events = list(
+        SimulatedRun([config.instruments["alltem"].acquisition()], build_scenario(tables, ["alltem"]), 7).events()
+    )
+    whole, pieces = (list(process(config, each)) for each in (events, cut_up(events, 2)))
+    assert "biased" in [message.get("state") for message in whole]
+    assert bits_by_topic(whole) == bits_by_topic(pieces)
