@@ -166,7 +166,7 @@ class Discipline:
         late_s, sigma_s = self._latency.assumed_s, self._latency.sigma_s
         if self.awaits_pulse(sample):
             # Time cannot step back, so it is kept early for the pulse to put right.
-            late_s, sigma_s = self._latency_s[0], sigma_s + abs(late_s - self._latency_s[0])
+            late_s, sigma_s = self._latency_s[0], sigma_s + abs(late_s - self._latency_s[0]) / math.sqrt(3)
         return self._serial.aim(sample, self._heard_ns + round(late_s * SECOND_NS), sigma_s, self._dating)
 
     def see_lag(self, sample: int, lag_s: float, sigma_s: float) -> bool:
