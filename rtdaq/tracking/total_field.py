@@ -56,6 +56,8 @@ class Patch:
         total, reach = np.zeros(len(self.points)), len(self.taps) // 2
         for source in sources:
             total += anomaly_nt(source, self.points, self.earth_nt)
+            if not reach:
+                continue
             # Further off than twice the filter's reach, a field is too smooth for the filter to change it.
             ranges_m = np.linalg.norm(self.points - source.position, axis=1)
             near = ranges_m < 2 * reach * np.linalg.norm(self.steps_m, axis=1)
@@ -75,20 +77,30 @@ class Patch:
         return np.asarray(values_nt - levels[self.traces] - slopes[self.traces] * self.along_m)
 
     def fit(self, values_nt: Floats, start: Source | None, below: float) -> SourceFit:
-        """A filter widens an anomaly, which then seems too deep. Each round puts back what it took from the model."""
+        """A filter widens an anomaly, which then seems too deep. Each round puts back what it took from the model.
+
+        It also puts back the field's part across the Earth's. A lone line can leave that part free, and the rounds then
+        run away. So they end at a source that explains less than none does, and the one before it stands.
+        """
         directions = self._directions(len(values_nt))
         background = np.column_stack((np.ones(len(values_nt)), self.along_m))
-        source = start
+        source, modelled_nt, best = start, self.modelled([start] if start else []), None
+        unexplained = self._energy(values_nt)
         for _ in range(_MOST_ROUNDS):
-            restored = values_nt + (source.readings(self.points, directions) - self.modelled([source]) if source else 0)
+            restored = values_nt + (source.readings(self.points, directions) - modelled_nt if source else 0)
             observations = Observations(self.points, directions, restored, self.weights, background, self.traces)
             fit = fit_dipole(observations, start=source.position if source else None, below=below)
-            if fit.source is None or (source and math.dist(source.position, fit.source.position) < _SETTLED_M):
+            if fit.source is None or self._energy(values_nt - (new_nt := self.modelled([fit.source]))) > unexplained:
                 break
-            source = fit.source
-        if fit.source and fit.covariance is not None:
-            fit.covariance *= self._correlation_length(self.levelled(values_nt - self.modelled([fit.source])))
-        return fit
+            settled = source and math.dist(source.position, fit.source.position) < _SETTLED_M
+            source, modelled_nt, best = fit.source, new_nt, fit
+            if settled:
+                break
+        if best is None:
+            return SourceFit(None, flags=("not_converged",))
+        if best.covariance is not None:
+            best.covariance *= self._correlation_length(self.levelled(values_nt - modelled_nt))
+        return best
 
     def likeliest_direction(self, values_nt: Floats, source: Source) -> Floats:
         """Of the Earth's field, by the shape of a source's anomaly; the given one unless another fits far better."""
@@ -105,6 +117,10 @@ class Patch:
                 break
         earth_nt = patch.earth_nt if best.cost < 0.8 * first.cost else self.earth_nt
         return earth_nt / math.hypot(*earth_nt)
+
+    def _energy(self, values_nt: Floats) -> float:
+        weighted = self.levelled(values_nt) * self.weights
+        return float(weighted @ weighted)
 
     def _correlation_length(self, residuals_nt: Floats) -> float:
         """How many readings in a row share one error, as they do after a filter and over geology."""
