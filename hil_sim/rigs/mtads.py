@@ -10,11 +10,11 @@ from msgspec import Meta
 
 from hil_sim.arrays import Floats
 from hil_sim.physics.noise import Patches, SampleCounter, Wander, WhiteNoise, generator
+from hil_sim.rigs.counter import LinkSettings, carry, counter_record
 from hil_sim.rigs.rig import Height, Offset, RigSettings, Stimulus, Swath
 from hil_sim.route import Pose
 from hil_sim.terrain import Terrain
 from hil_sim.world import World
-from rtdaq.files.schema import Section
 
 _CONSOLES = {"mtads.console_a": slice(0, 4), "mtads.console_b": slice(4, 7)}
 _SENSORS = 7
@@ -22,17 +22,6 @@ _COUNTS_PER_V = 9999 / 5
 _AIRCRAFT_HZ = np.array([6.5, 13.0, 25.0])  # Rotor, blades and vibration.
 _AIRCRAFT_SHARES = np.array([1.0, 0.6, 0.25])
 _ANCILLARY_HZ = 10
-_Share = Annotated[float, Meta(ge=0, le=1)]
-
-
-class LinkSettings(Section, frozen=True):
-    """What befalls each line on its way to the host."""
-
-    latency_s: Annotated[float, Meta(ge=0, le=10, description="From a reading until its line has arrived.")] = 0.005
-    jitter_s: Annotated[float, Meta(ge=0, le=10, description="A delayed line takes up to this much more.")] = 0.0
-    delayed: Annotated[_Share, Meta(description="The share of lines that are delayed, and hold up the next.")] = 0.01
-    lost: Annotated[_Share, Meta(description="The share that vanish without a trace.")] = 0.0
-    garbled: Annotated[_Share, Meta(description="The share in which one bit is flipped.")] = 0.0
 
 
 class MtadsSettings(RigSettings, frozen=True):
@@ -135,25 +124,17 @@ class MtadsRig:
                 field, level = field + settings.noise_nt * rng.standard_normal(), rng.integers(1200, 1300)
                 if number in settings.dead:
                     field, level = rng.uniform(0, 99_999), rng.integers(0, 40)
-                parts.append(f"{min(field, 199_999):10.3f},{level:04d}")
+                parts.append(counter_record(field, int(level)))
             if settings.tagged:
                 parts[0] += f",{min(max(round(tag_v * _COUNTS_PER_V + rng.normal(0, 3)), 0), 9999):04d}"
-            self._world.send(port, *self._carry(self._links[port], time_s, f"${','.join(parts)}\r\n"))
+            self._world.send(port, *carry(settings.link, self._links[port], time_s, f"${','.join(parts)}\r\n"))
 
     def _ancillary(self, name: str, line: Callable[[Pose, np.random.Generator], str]) -> Iterator[tuple[float, bytes]]:
         rng, arrived_s = generator(self._world.seed, "mtads", name), 0.0
         for time_s in itertools.count(0.013, 1 / _ANCILLARY_HZ):
-            arrival_s, data = self._carry(rng, time_s, line(self._world.pose(time_s, self._settings), rng))
+            text = line(self._world.pose(time_s, self._settings), rng)
+            arrival_s, data = carry(self._settings.link, rng, time_s, text)
             yield (arrived_s := max(arrived_s, arrival_s)), data
-
-    def _carry(self, rng: np.random.Generator, time_s: float, line: str) -> tuple[float, bytes]:
-        link, data = self._settings.link, bytearray(line, "ascii")
-        delayed, delay, lost, garbled, where = rng.random(5).tolist()
-        if garbled < link.garbled:
-            byte, bit = divmod(int(where * 8 * len(data)), 8)
-            data[byte] ^= 1 << bit
-        arrival_s = time_s + link.latency_s + (delayed < link.delayed) * delay * link.jitter_s
-        return arrival_s, b"" if lost < link.lost else bytes(data)
 
 
 def _altitude(terrain: Terrain, pose: Pose, rng: np.random.Generator) -> str:

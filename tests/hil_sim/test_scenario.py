@@ -66,7 +66,7 @@ def test_an_unknown_instrument_is_refused():
 
 def test_all_instruments_can_share_one_world():
     world = World(load_scenario(None, rig_names()))
-    assert all(world.rig(name).signals for name in rig_names())
+    assert [name for name in rig_names() if not world.rig(name).signals] == ["magnetometer"]  # It has no board.
 
 
 def test_the_manuals_examples_load(tmp_path):
