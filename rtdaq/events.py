@@ -82,6 +82,32 @@ class StatedTime(_Event, frozen=True):
     ppm: float = 0.0  # How fast the sample clock ran, where that is known.
 
 
+class Placed(_Event, frozen=True):
+    """Consecutive readings from a survey file, each with the place and the time that the file gives it.
+
+    They stand for all the samples up to `end_sample`, which count the time between readings at `rate_hz`.
+    """
+
+    device: str
+    first_sample: int
+    end_sample: int
+    rate_hz: float
+    columns: dict[str, bytes]  # Little-endian arrays with a row for each reading. See docs/recording.md.
+    geographic: bool = False  # `x` and `y` are longitude and latitude.
+    time_flags: tuple[str, ...] = ()
+    time_uncertainty_s: float = 0.0  # Of a reading's time against its position's.
+    line: str | None = None  # The file's name for their line.
+    last: bool = False  # The track breaks off after these.
+
+    def column(self, name: str, dtype: str = "<f8") -> Any:
+        """An array, or None for what the file does not hold."""
+        return np.frombuffer(self.columns[name], dtype) if name in self.columns else None
+
+    def table(self, name: str) -> Any:
+        """The same, of reading × sensor."""
+        return self.column(name).reshape(len(self.column("sample")), -1) if name in self.columns else None
+
+
 class Transmitter(_Event, frozen=True):
     """From `sample` on, the transmitter is on at full drive, or is not. Until the first of these it counts as on."""
 
@@ -151,5 +177,6 @@ class Tick(_Event, frozen=True):
 
 
 Event = (
-    Armed | Block | Gap | Pulse | StatedTime | Transmitter | Offset | SerialBytes | Beacon | Command | Condition | Tick
+    (Armed | Block | Gap | Pulse | StatedTime | Placed | Transmitter | Offset)  # Of one device.
+    | (SerialBytes | Beacon | Command | Condition | Tick)
 )

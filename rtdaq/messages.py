@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from rtdaq.arrays import Floats
+
 Message = dict[str, Any]
 """As published: `topic`, the envelope (`v`, `run`, `seq`, `sample`, `time_ns`, `flags`) and the topic's fields."""
 
@@ -41,6 +45,18 @@ def alarm(source: str, code: str, text: str, *, level: str = "alarm", sample: in
 
 def cleared(source: str, code: str, text: str, *, sample: int | None = None) -> Result:
     return notice("cleared", text, device=None if sample is None else source, sample=sample, source=source, code=code)
+
+
+def correction(device: str, name: str, size: float | None, unit: str, text: str, sample: int | None = None) -> Result:
+    """What was corrected in an instrument's readings. `size` is None if nothing was."""
+    details: dict[str, Any] = {"name": name, "applied": size is not None, "size": size, "unit": unit}
+    return notice("correction", f"{device}: {name}: {text}", device=device, sample=sample, **details)
+
+
+def known(values: Floats) -> Any:
+    """As lists, with None for NaN."""
+    missing = np.isnan(values)
+    return np.where(missing, np.array(None), values).tolist() if missing.any() else values.tolist()
 
 
 def counted(count: int, noun: str) -> str:

@@ -27,7 +27,9 @@ def new_header(config: Config) -> Header:
     )
 
 
-def record_events(config: Config, events: Iterable[Event], directory: Path) -> Path:
+def record_events(
+    config: Config, events: Iterable[Event], directory: Path, observe: Callable[[Message], None] = lambda _: None
+) -> Path:
     """Process the events, and record them and their results as a new run under `directory`. Returns its folder."""
     header = new_header(config)
     pipeline = Pipeline(config, header.run)
@@ -36,8 +38,10 @@ def record_events(config: Config, events: Iterable[Event], directory: Path) -> P
             writer.event(event)
             for message in pipeline.process(event):
                 writer.message(message)
+                observe(message)
         for message in pipeline.finish():
             writer.message(message)
+            observe(message)
         return writer.folder
 
 

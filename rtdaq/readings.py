@@ -17,6 +17,8 @@ UNSOUND = frozenset(
     | {"no_background", "bad_background"}
 )
 
+VERTICAL_GRADIENT = "vertical_gradient"  # A field of the readings of a vertical pair, in nT/m.
+
 _TENSOR = {"xx": (0, 0), "xy": (0, 1), "xz": (0, 2), "yy": (1, 1), "yz": (1, 2), "zz": (2, 2)}
 
 
@@ -70,14 +72,18 @@ def _total_signal(reading: Message) -> float | None:
 
 def _total_columns(reading: Message) -> Columns:
     names = {"field": "field_{}_nT", "anomaly": "anomaly_{}_nT", "heights": "height_{}_m"}
-    return {name.format(number): value for key, name in names.items() for number, value in enumerate(reading[key], 1)}
+    names |= {"corrected": "corrected_{}_nT"} if "corrected" in reading else {}
+    each = {name.format(number): value for key, name in names.items() for number, value in enumerate(reading[key], 1)}
+    return each | ({"vertical_gradient_nT_per_m": reading[VERTICAL_GRADIENT]} if VERTICAL_GRADIENT in reading else {})
 
 
 def _total_points(reading: Message) -> list[Point]:
     if reading["positions"] is None:
         return []
     places = reading["positions"].tolist()
-    return [(place[0], place[1], anomaly) for place, anomaly in zip(places, reading["anomaly"], strict=True)]
+    points = [(place[0], place[1], anomaly) for place, anomaly in zip(places, reading["anomaly"], strict=True)]
+    # The upper sensor of a pair would only dilute what the lower one shows of the same ground.
+    return [points[reading["heights"].index(min(reading["heights"]))]] if VERTICAL_GRADIENT in reading else points
 
 
 READINGS = {

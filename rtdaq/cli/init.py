@@ -6,7 +6,9 @@ import typer
 
 
 def init(
-    profiles: Annotated[list[str], typer.Argument(metavar="PROFILE", help="alltem, tmgs, emtg, mtads or locator.")],
+    profiles: Annotated[
+        list[str], typer.Argument(metavar="PROFILE", help="alltem, tmgs, emtg, mtads, magnetometer or locator.")
+    ],
 ) -> None:
     """Print a commented config with every setting at its default."""
     from rtdaq.config import VERSION, load_config

@@ -1,9 +1,7 @@
 """What `export` and `report` share: their options, and running a job for each run."""
 
 import math
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rtdaq.cli.options import positive
-from rtdaq.cli.output import print_json, printable, warn
+from rtdaq.cli.output import print_json, printable, progress_bar, warn
 from rtdaq.errors import InputError
 from rtdaq.messages import counted
 
 if TYPE_CHECKING:
-    from rtdaq.office.batch import Job, Outcome, Progress
+    from rtdaq.office.batch import Job, Outcome
     from rtdaq.office.run import Hindsight
 
 _LAG_LIMIT_S = 2.0
@@ -72,7 +70,7 @@ def run_job(job: "Job", folders: Sequence[Path], jobs: int, cluster: str | None,
     from rtdaq.office.batch import run_all
 
     outcomes = []
-    with _progress_bar(as_json) as progress:
+    with progress_bar(as_json) as progress:
         for outcome in run_all(job, folders, jobs, cluster, progress):
             if outcome.error and len(folders) == 1:
                 raise outcome.error
@@ -99,25 +97,3 @@ def _show(outcome: "Outcome", prefix: str, as_json: bool) -> None:
     elif not outcome.error:
         written = f"Wrote {counted(len(files), 'file')} into {files[0].parent}: " if files else ""
         print(printable(prefix + written + outcome.summary), flush=True)
-
-
-@contextmanager
-def _progress_bar(as_json: bool) -> Iterator["Progress"]:
-    from rich import progress
-    from rich.console import Console
-
-    columns = (
-        progress.SpinnerColumn(),
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TimeElapsedColumn(),
-    )
-    with progress.Progress(
-        *columns,
-        console=Console(stderr=True, soft_wrap=True),
-        transient=True,
-        redirect_stdout=sys.stdout.isatty() and not as_json,
-        disable=not sys.stderr.isatty(),
-    ) as bar:
-        task = bar.add_task("", total=1.0)
-        yield lambda doing, share: bar.update(task, description=printable(doing), completed=min(share, 0.999))

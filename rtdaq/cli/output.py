@@ -1,7 +1,8 @@
 """What commands share in writing to the terminal."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import msgspec
@@ -39,3 +40,26 @@ def printable(text: str) -> str:
 
 def warn(text: str) -> None:
     print(f"rtdaq: {printable(text)}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar(as_json: bool = False) -> Iterator[Callable[[str, float], None]]:
+    """Takes what is being done, and the share of it that is done. It shows only on a terminal."""
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(
+        *columns,
+        console=Console(stderr=True, soft_wrap=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty() and not as_json,
+        disable=not sys.stderr.isatty(),
+    ) as bar:
+        task = bar.add_task("", total=1.0)
+        yield lambda doing, share: bar.update(task, description=printable(doing), completed=min(share, 0.999))

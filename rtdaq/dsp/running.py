@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rtdaq.arrays import Floats
+from rtdaq.arrays import Floats, Integers
 
 
 class Window:
@@ -57,3 +57,22 @@ def smoothed(rows: Floats, taps: Floats) -> Floats:
     result: Floats = (sliding_window_view(columns, len(taps), axis=1) @ taps).T
     result[np.isnan(trimmed(rows, len(taps) // 2))] = np.nan
     return result
+
+
+def mean_along(rows: Floats, along_m: Floats, reach_m: float) -> Floats:
+    """Each column's mean over the track within `reach_m` of each row. A stop weighs no more than any other place."""
+    weights = (np.diff(along_m, prepend=along_m[0]) + 1e-6)[:, None] * ~np.isnan(rows)
+    starts, ends = along_m.searchsorted(along_m - reach_m), along_m.searchsorted(along_m + reach_m, "right")
+    sums, totals = (np.pad(part.cumsum(axis=0), ((1, 0), (0, 0))) for part in (weights * np.nan_to_num(rows), weights))
+    return _ratio(sums[ends] - sums[starts], totals[ends] - totals[starts])
+
+
+def means_of_runs(rows: Floats, starts: Integers) -> Floats:
+    """Of the values that are there, from each start to the next."""
+    if len(starts) == len(rows):
+        return rows
+    return _ratio(np.add.reduceat(np.nan_to_num(rows), starts), np.add.reduceat(1.0 * ~np.isnan(rows), starts))
+
+
+def _ratio(sums: Floats, weights: Floats) -> Floats:
+    return np.asarray(sums / np.where(weights > 0, weights, np.nan))

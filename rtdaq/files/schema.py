@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args, get_origin
+from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
 import msgspec
 from msgspec import inspect, structs
@@ -45,6 +45,8 @@ class Typed(str):
         text = str(self)
         if kind in (str, Attachment) and not text.startswith(('"', "'")):
             return text
+        if get_origin(kind) is Union and "," in text:  # A number, or one for each sensor.
+            kind = bare(get_args(kind)[-1])
         if get_origin(kind) is tuple and not text.lstrip().startswith("["):
             return [Typed(item.strip()).as_kind(bare(get_args(kind)[0])) for item in text.split(",") if item.strip()]
         with suppress(InputError):

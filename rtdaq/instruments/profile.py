@@ -31,7 +31,6 @@ class Profile(Section, frozen=True):
     most_noise: ClassVar[float]  # What `qc` allows by default, in the unit of its health's `noise_v` or `noise_nt`.
 
     offset_m: Offset = (0.0, 0.0, 0.0)
-    height_m: Height = 0.0
 
     @property
     def daq(self) -> DaqSettings:
@@ -56,10 +55,15 @@ class Profile(Section, frozen=True):
         """
         return {}
 
+    def corrects_lag(self) -> bool:
+        """Whether a clock with no pulse is to follow the lag that this instrument's lines show."""
+        return True
+
 
 class BoardProfile(Profile, frozen=True):
     """An instrument on NI boards. A subclass says in `acquisition` what they must do."""
 
+    height_m: Height = 0.0
     daq: DaqSettings = DaqSettings()
     pps: PpsSettings = PpsSettings()
 

@@ -27,7 +27,10 @@ class Guard:
             self.failures += 1
             already_raised, self._ticks_to_clear = self._ticks_to_clear > 0, _QUIET_TICKS
             if not already_raised:
-                text = f"{self._source}: processing failed ({error!r}). Results are missing; raw data is not affected"
+                text = (
+                    f"{self._source}: processing failed ({error!r}). Results are missing; raw data is not affected. "
+                    "If this lasts, restart rtdaq, and keep the recording for a bug report"
+                )
                 raised = alarm(self._source, _CODE, text)
                 frames = traceback.extract_tb(error.__traceback__)
                 raised.fields["trace"] = [f"{frame.name}, line {frame.lineno}" for frame in frames]

@@ -2,21 +2,24 @@
 
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from rtdaq.commands import PAUSES
-from rtdaq.events import Armed, Block, Event, Gap, Transmitter
+from rtdaq.events import Armed, Block, Event, Gap, Placed, Transmitter
 from rtdaq.instruments.profile import Profile
 from rtdaq.instruments.stage import Readings
 from rtdaq.messages import Result, counted, notice
 from rtdaq.pipeline.guard import Guard
+from rtdaq.qc.lag_watch import LagWatch
+from rtdaq.timing.file_source import FileSource
 from rtdaq.timing.navigator import Navigator
 
 
 class Lane:
     """Feeds a stage, accounts for every sample, and holds readings back until they can be placed."""
 
-    def __init__(self, name: str, profile: Profile, navigator: Navigator) -> None:
+    def __init__(self, name: str, profile: Profile, navigator: Navigator, file: FileSource, lag_s: float) -> None:
         self.name = name
         self.guard = Guard(name)
         self.armed: Armed | None = None
@@ -24,11 +27,12 @@ class Lane:
         self.last_block_ns = 0
         self._stage = profile.stage()
         self._offset_m = profile.offset_m
-        self._navigator = navigator
+        self._navigator, self._file = navigator, file
+        self._lag = LagWatch(name, lag_s, partial(navigator.see_lag, name)) if profile.corrects_lag() else None
         self._waiting: deque[Readings[Any]] = deque()
         self._state: dict[str, Any] = {"samples": 0, "lost_samples": 0, "gaps": 0, "pauses": 0, "transmitter": None}
 
-    def undeclared_gap(self, block: Block) -> Gap | None:
+    def undeclared_gap(self, block: Block | Placed) -> Gap | None:
         """The samples missing before this block that no event has owned up to, as after a damaged chunk."""
         missing = block.first_sample - self.next_sample
         if missing <= 0:
@@ -37,7 +41,7 @@ class Lane:
 
     def measure(self, event: Event) -> Iterator[Result]:
         yield from self._account(event)
-        if isinstance(event, Block | Gap) and self.armed is None:
+        if isinstance(event, Block | Placed | Gap) and self.armed is None:
             return
         failures = self.guard.failures
         yield from self.guard.run(self._feed, event)
@@ -64,10 +68,12 @@ class Lane:
 
     def _feed(self, event: Event) -> Iterator[Result]:
         for output in self._stage.measure(event):
-            if isinstance(output, Readings):
-                self._waiting.append(output)
-            else:
+            if not isinstance(output, Readings):
                 yield output
+            elif isinstance(event, Placed):
+                yield from self._stage.interpret(output, self._file.locate(event, self._offset_m))
+            else:
+                self._waiting.append(output)
 
     def _release(self, everything: bool) -> Iterator[Result]:
         while self._waiting:
@@ -77,16 +83,20 @@ class Lane:
                 self._waiting.appendleft(readings)
                 return
             poses = self._navigator.locate(self.name, readings.samples, self._offset_m)
-            yield from self._stage.interpret(readings, poses)
+            for result in self._stage.interpret(readings, poses):
+                yield result
+                if self._lag and self.armed:
+                    yield from self._lag.follow(result, self.armed.rate_hz)
 
     def _account(self, event: Event) -> Iterator[Result]:
         match event:
-            case Block():
+            case Block() | Placed():
                 self.next_sample, self.last_block_ns = event.end_sample, event.host_ns
                 self._state["samples"] += event.end_sample - event.first_sample
             case Armed():
                 self.armed, self.next_sample = event, event.first_sample
                 text = f"{self.name}: acquiring {counted(len(event.channels), 'channel')} at {event.rate_hz:g} S/s"
+                text = text if event.channels else f"{self.name}: started, with no board"
                 yield notice("armed", text, device=self.name, sample=event.first_sample)
             case Gap():
                 self.next_sample = event.first_sample + event.samples

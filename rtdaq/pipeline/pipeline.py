@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from rtdaq.config import Config
-from rtdaq.events import Armed, Block, Command, Condition, Event, SerialBytes, Tick
+from rtdaq.events import Armed, Block, Command, Condition, Event, Placed, SerialBytes, Tick
 from rtdaq.messages import Message, Result, alarm, cleared
 from rtdaq.pipeline.guard import Guard
 from rtdaq.pipeline.lane import Lane
@@ -12,6 +12,7 @@ from rtdaq.publish.raw import raw_message
 from rtdaq.publish.topics import RAW_PREFIX
 from rtdaq.publish.wire import VERSION
 from rtdaq.qc.monitor import Monitor
+from rtdaq.timing.file_source import FileSource
 from rtdaq.timing.navigator import Navigator
 
 
@@ -23,7 +24,11 @@ class Pipeline:
         self._navigator = Navigator(config.gps, config.pose, pulses)
         self._timing_guard = Guard("timing")
         self._qc_guard = Guard("checks")
-        self._lanes = {name: Lane(name, profile, self._navigator) for name, profile in config.instruments.items()}
+        self._file = FileSource(config.gps, config.pose)
+        self._lanes = {
+            name: Lane(name, profile, self._navigator, self._file, config.gps.lag_s)
+            for name, profile in config.instruments.items()
+        }
         self._armed: dict[str, Armed] = {}  # Imported data may have a device that is no instrument.
         self._seq: Counter[str] = Counter()
         self._monitor = Monitor(config, self._lanes)
@@ -55,8 +60,13 @@ class Pipeline:
             yield Result("config", {"config": self._config.to_dict()})
         owner = event.port.partition(".")[0] if isinstance(event, SerialBytes) else getattr(event, "device", "")
         lane = self._lanes.get(owner)
-        if lane and isinstance(event, Block) and (gap := lane.undeclared_gap(event)):
+        if lane and isinstance(event, Block | Placed) and (gap := lane.undeclared_gap(event)):
             yield from self._results(gap)
+        if lane and isinstance(event, Placed):
+            yield from self._timing_guard.run(self._file.handle, event)
+            self._monitor.follow_file(event)
+            yield from lane.measure(event)
+            return
         results = list(self._timing_guard.run(self._navigator.handle, event))
         if lane:
             results += lane.measure(event)
@@ -131,7 +141,7 @@ class Pipeline:
 
     def _time_of(self, device: str, sample: int) -> tuple[int | None, tuple[str, ...]]:
         try:
-            return self._navigator.time_of(device, sample)
+            return self._file.time_of(sample) if self._file.in_use else self._navigator.time_of(device, sample)
         except Exception:  # The alarm about a broken clock must itself get out.
             return None, ("no_time",)
 

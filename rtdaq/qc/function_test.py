@@ -15,7 +15,7 @@ from rtdaq.readings import Kind
 
 # A channel that the item hardly couples to would fail on noise. Its error counts against this share of the strongest.
 _WEAK = 0.1
-_SPOILING = ("clipped", "dead_channel", "no_background", "taking_background")
+_SPOILING = ("clipped", "dead_channel", "no_background", "bad_background", "taking_background")
 
 
 class FunctionTest:

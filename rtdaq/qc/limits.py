@@ -62,6 +62,13 @@ def most_noise(key: str, profile: Profile, qc: QcSettings) -> float:
     return float(getattr(qc, key) or profile.most_noise)
 
 
+def most(key: str, profile: Profile, qc: QcSettings) -> float:
+    """The limit that this setting stands for, also where it is left to its default."""
+    if key == "fix_uncertainty_m":
+        return most_fix_uncertainty_m(qc)
+    return most_noise(key, profile, qc) if key.startswith("noise") else float(getattr(qc, key))
+
+
 def nominal_current_a(profile: Profile) -> float | None:
     """None for an instrument that has no transmitter."""
     current_a: float | None = getattr(getattr(profile, "transmitter", None), "current_a", None)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from rtdaq.commands import STOPPED, acknowledgement
 from rtdaq.config import Config
 from rtdaq.errors import suggest
-from rtdaq.events import Armed, Command, Tick
+from rtdaq.events import Armed, Command, Placed, Tick
 from rtdaq.messages import Result, counted, notice
 from rtdaq.qc.alarms import Alarms
 from rtdaq.qc.checks import RECORDING_FAULTS, Check, State
@@ -17,6 +17,7 @@ from rtdaq.qc.verdict import Judge
 from rtdaq.readings import READINGS
 
 _TEST_WAIT_S = 10.0  # For a test's last readings, which filters and positions hold back.
+_TEST_AGAIN = ". Check the item and the instrument, and test again"
 _ON_LINES = {*READINGS, "em.waveform"}
 _TEST_STATES: dict[str, State] = {"running": "wait", "passed": "ok", "no_reference": "warn", "failed": "fail"}
 
@@ -73,6 +74,13 @@ class Monitor:
             fields["line"] = lines.label.line
         return events
 
+    def follow_file(self, event: Placed) -> None:
+        """A survey file's own lines count as marked ones."""
+        if event.line != (self._marked and self._marked.name):
+            lines = self._lines[event.device]
+            self._marked = None if event.line is None else Label(lines.last_number + 1, event.line, marked=True)
+            lines.mark(round(event.column("sample")[0]), self._marked)
+
     def obey(self, command: Command) -> Iterator[Result]:
         try:
             ok, text = True, self._do(command) or acknowledgement(command.name, command.arguments)
@@ -110,8 +118,9 @@ class Monitor:
         state = test["state"]
         # A test that compared nothing, such as one with a misspelt item, must not lift the NO-GO of one that failed.
         if state == "no_reference" and self._failure:
-            return [Check("test", "Test", "fail", "failed", self._failure)]
-        return [Check("test", "Test", _TEST_STATES[state], state.replace("_", " "), test["text"])]
+            return [Check("test", "Test", "fail", "failed", self._failure + _TEST_AGAIN)]
+        text = test["text"] + _TEST_AGAIN * (state == "failed")
+        return [Check("test", "Test", _TEST_STATES[state], state.replace("_", " "), text)]
 
     def _do(self, command: Command) -> str | None:
         """Returns what was done, where the table's acknowledgement does not say it all."""
@@ -174,6 +183,7 @@ class Monitor:
         self._test = FunctionTest(item, spans, host_ns + round((self._qc.test_s + _TEST_WAIT_S) * 1e9))
         number = self._test_state["number"] + 1 if self._test_state else 1
         self._test_before = self._test_state
-        self._test_state = {"number": number, "item": item, "state": "running", "text": "Function test running"}
+        text = "Function test running: wait for its result"
+        self._test_state = {"number": number, "item": item, "state": "running", "text": text}
         unknown = f" (it has no reference; {suggest(item, known)})" if known and item not in known else ""
         return f"Function test of {item}: measuring for {self._qc.test_s:g} s{unknown}"

@@ -16,10 +16,11 @@ from rtdaq.timing.discipline import ALARMS
 
 SOURCE = "qc"
 
+_FIRST_FIX_S = 2.0
 _START_S = 15.0  # For this long, a check that has not passed yet is no fault.
 # The starts of other parts' alarm codes that already say why a check fails, and say it better.
 _EXPLAINED_BY = {
-    "data": ("boards", "overflow", "no_current", "processing_failed"),
+    "data": ("boards", "overflow", "no_current", "processing_failed", "no_readings", "bad_background"),
     "current": ("no_current", "open_coil", "over_current"),
     "lock": ("phase_slip", "no_current"),
     "channels": ("dead",),
@@ -31,6 +32,7 @@ class Judge:
     def __init__(self, config: Config, alarms: Alarms) -> None:
         self._qc, self._wait_s, self._alarms = config.qc, config.pose.max_wait_s, alarms
         self._profiles = config.instruments
+        self._first_samples = {name: _FIRST_FIX_S * each.daq.rate_hz for name, each in self._profiles.items()}
         self._by_beacon = False
         self._corrected = False  # Whether the receiver has ever given its corrections' age.
         self._seen: defaultdict[str, Seen] = defaultdict(Seen)
@@ -57,8 +59,9 @@ class Judge:
         seen.readings += 1
         self._unlocked[device] = "serial_only" in flags
         if reading["easting"] is None:
-            seen.unplaced += 1
-        elif device not in self._has_placed:  # Readings from before the run's first fix are no fault.
+            # Readings come late, so those from before the run's first fix may come after it. They are no fault.
+            seen.unplaced += device in self._has_placed or "no_heading" in flags or sample > self._first_samples[device]
+        elif device not in self._has_placed:
             self._has_placed.add(device)
             seen.unplaced = 0
         if flags:

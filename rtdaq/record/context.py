@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from rtdaq.events import Armed, Block, Event, Gap, StatedTime, Transmitter
+from rtdaq.events import Armed, Block, Event, Gap, Placed, StatedTime, Transmitter
 
 Standing = Armed | Transmitter | StatedTime
 
@@ -17,7 +17,7 @@ class Context(Struct):
 
     def note(self, event: Event) -> None:
         self.host_ns = event.host_ns
-        if isinstance(event, Block):
+        if isinstance(event, Block | Placed):
             self.next_sample[event.device] = event.end_sample
         elif isinstance(event, Gap):
             self.next_sample[event.device] = event.first_sample + event.samples

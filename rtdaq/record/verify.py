@@ -5,7 +5,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from rtdaq.events import Armed, Block, Event, Gap
+from rtdaq.events import Armed, Block, Event, Gap, Placed
 from rtdaq.record.chunks import Damage, SegmentFile
 from rtdaq.record.reader import Recording
 
@@ -64,7 +64,7 @@ def checksum_damage(path: Path) -> list[Damage]:
 
 
 def _account(event: Event, reached: dict[str, int], verdict: Verdict, segment: str) -> None:
-    if not isinstance(event, Armed | Block | Gap):
+    if not isinstance(event, Armed | Block | Placed | Gap):
         return
     device, first = event.device, event.first_sample
     if isinstance(event, Armed):
@@ -78,7 +78,7 @@ def _account(event: Event, reached: dict[str, int], verdict: Verdict, segment: s
         verdict.damaged.append(Damage(segment, "unaccounted", text))
     verdict.samples.setdefault(device, 0)
     reached[device] = first
-    if isinstance(event, Block):
+    if isinstance(event, Block | Placed):
         verdict.samples[device] += event.end_sample - first
         reached[device] = event.end_sample
     elif isinstance(event, Gap):

@@ -20,6 +20,7 @@ from rtdaq.drivers.centring import LIMIT_V, SETTLE_SAMPLES, Centring, Step
 from rtdaq.drivers.plan import Acquisition
 from rtdaq.errors import InputError, suggest
 from rtdaq.events import Armed, Block, Channel, Event, Gap, Offset, SerialBytes, Tick
+from rtdaq.timing.latency import SYNCHRONISED
 
 HOST_START_NS = 1000 * 10**9  # The host's monotonic clock at scenario time 0.
 LONGEST_S = 30 * 86_400
@@ -56,8 +57,9 @@ class SimulatedRun:
     def events(self) -> Iterator[Event]:
         """In order of arrival. Every call gives the same events."""
         world = World(self.world.scenario)
-        devices = [_Device(acquisition, world, self._duration_s) for acquisition in self._acquisitions]
-        sources = (self._ticks(), *(device.events() for device in devices), self._serial(world, devices))
+        devices = [_Device(plan, world, self._duration_s) for plan in self._acquisitions if plan.has_boards]
+        clocks = [self._host_clock(plan) for plan in self._acquisitions if not plan.has_boards]
+        sources = (self._ticks(), *(device.events() for device in devices), *clocks, self._serial(world, devices))
         return heapq.merge(*sources, key=lambda event: event.host_ns)
 
     def truth(self) -> dict[str, Any]:
@@ -65,7 +67,14 @@ class SimulatedRun:
 
     def _ticks(self) -> Iterator[Event]:
         for second in range(math.floor(self._duration_s) + 1):
-            yield Tick(_host_ns(second), self.world.start_ns + second * 10**9 + _WALL_ERROR_NS)
+            yield Tick(_host_ns(second), self.world.start_ns + second * 10**9 + _WALL_ERROR_NS, {SYNCHRONISED: True})
+
+    def _host_clock(self, plan: Acquisition) -> Iterator[Event]:
+        rate_hz, samples = plan.daq.rate_hz, round(self._duration_s * plan.daq.rate_hz)
+        yield Armed(_host_ns(0), plan.device, 0, rate_hz, ())
+        for first in range(0, samples, plan.block_samples):
+            end = min(first + plan.block_samples, samples)
+            yield Block(_host_ns(end / rate_hz), plan.device, first, np.empty((0, end - first), np.int32))
 
     def _serial(self, world: World, devices: list["_Device"]) -> Iterator[Event]:
         faults = [fault for fault in world.scenario.faults if fault.kind == "serial_unplug"]

@@ -14,6 +14,10 @@ _DRIFT_M_S = 0.001  # Of a solution whose corrections grow old.
 _DIGITS_KEPT = 10  # Fixes; one that ends in zeros may have them dropped.
 
 
+def typical_m(quality: str | None) -> float:
+    return _TYPICAL_M.get(quality or "", _SINGLE_M)
+
+
 class FixErrors:
     def __init__(self) -> None:
         self._steps_m: deque[float] = deque(maxlen=_DIGITS_KEPT)
@@ -26,9 +30,8 @@ class FixErrors:
             self._kind = position.kind
             self._steps_m.clear()
         self._steps_m.append(position.step_m)
-        typical_m = _TYPICAL_M.get(position.quality or "", _SINGLE_M)
         return {
-            "receiver": max(_OPTIMISM * abs(fix.sigma_m), _LEAST_M) if fix.sigma_m else typical_m,
+            "receiver": max(_OPTIMISM * abs(fix.sigma_m), _LEAST_M) if fix.sigma_m else typical_m(position.quality),
             "corrections": _DRIFT_M_S * abs(fix.correction_age_s or 0.0),
             "digits": min(self._steps_m) / math.sqrt(12),
         }

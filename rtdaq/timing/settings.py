@@ -127,6 +127,9 @@ class PoseSettings(Section, frozen=True):
             gt=0, le=90, description="How far the receiver's heading may lastingly be from the track; 90 for any angle."
         ),
     ] = 8.0
+    file_error_m: Annotated[
+        float, Meta(ge=0, le=100, description="The error of the positions in a survey file that names no kind of fix.")
+    ] = 0.1
     beacon: BeaconSettings = BeaconSettings()
 
     def __post_init__(self) -> None:

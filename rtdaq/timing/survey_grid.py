@@ -29,6 +29,14 @@ class Place(NamedTuple):
     flags: tuple[str, ...]
 
 
+def datum_notice(epsg: int | None, shift: Shift, remedy: str) -> Result:
+    details = {"transformation": shift.name, "accuracy_m": shift.accuracy_m, "files": list(shift.missing_files)}
+    text = f"Positions reach EPSG:{epsg} by {shift.name}, which is good to {shift.accuracy_m:.2g} m."
+    rough = shift.accuracy_m > 0.05
+    text += f" To do better, {remedy}." if rough else ""
+    return Result("event", {"kind": "datum", "level": "warning" if rough else "info", "text": text, **details})
+
+
 class SurveyGrid:
     def __init__(self, gps: GpsSettings, epsg: int) -> None:
         self._gps = gps
@@ -78,11 +86,7 @@ class SurveyGrid:
         shift = place.shift
         if shift.steps and "datum" not in self._told:
             self._told.add("datum")
-            details = {"transformation": shift.name, "accuracy_m": shift.accuracy_m, "files": list(shift.missing_files)}
-            text = f"Positions reach EPSG:{self.epsg} by {shift.name}, which is good to {shift.accuracy_m:.2g} m."
-            rough = shift.accuracy_m > 0.05
-            text += f" To do better, {self.remedy(place)}." if rough else ""
-            yield Result("event", {"kind": "datum", "level": "warning" if rough else "info", "text": text, **details})
+            yield datum_notice(self.epsg, shift, self.remedy(place))
         if "no_geoid" in place.flags and "height" not in self._told:
             self._told.add("height")
             yield notice("no_geoid", _NO_GEOID, level="warning")

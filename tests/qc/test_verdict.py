@@ -136,7 +136,8 @@ def test_each_instruments_own_noise_limit_is_a_few_times_its_simulated_noise(pro
     state = on(process(config, simulated(config, 5)), "health")[-1]["instruments"][profile]
     (key,) = state.keys() & {"noise_v", "noise_nt"}
     headroom = limits.most_noise(key, config.instruments[profile], config.qc) / max(state[key].values())
-    assert 3 < headroom < (50 if profile == "mtads" else 8)  # Its limit is a fifth of the smallest anomaly picked.
+    # For a total field the limit is a fifth of the smallest anomaly picked.
+    assert 3 < headroom < (50 if profile in ("mtads", "magnetometer") else 8)
 
 
 def test_unsound_readings_on_a_line_are_no_go_as_they_fail_the_report():

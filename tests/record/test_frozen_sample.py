@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rtdaq
-from rtdaq.events import Beacon, Block, Event, Offset
+from rtdaq.events import Beacon, Block, Event, Offset, Placed
 from rtdaq.offline import replay
 from rtdaq.record.format import ChannelId, unpack_event
 from rtdaq.record.reader import Recording
@@ -27,6 +27,7 @@ ADDED = {
     ),
 }
 SAMPLE = Path(__file__).with_name("format-1")
+SURVEY = Path(__file__).with_name("format-1-survey")  # Made-up too. It holds the events of an imported survey.
 MESSAGES = {"config": 1, "health": 2, "event": 7, "clock": 2, "gps.fix": 10, "em.picks": 6, "em.waveform": 6}
 
 
@@ -62,7 +63,9 @@ def test_an_event_that_the_sample_lacks_is_read_from_its_frozen_body(body, event
 
 def test_it_holds_every_type_of_event_and_the_right_counts():
     events = list(Recording(SAMPLE, pytest.fail).events())
-    assert {type(event) for event in events} | {type(event) for event in ADDED.values()} == set(get_args(Event))
+    assert {type(event) for event in events} | {type(event) for event in ADDED.values()} | {Placed} == set(
+        get_args(Event)
+    )
     for event in events:
         if isinstance(event, Block):
             assert np.array_equal(event.counts, counts_at(event.first_sample, event.counts.shape[1]))
@@ -73,6 +76,16 @@ def test_its_results_open_and_its_config_still_replays():
     replayed = [message for message in replay(Recording(SAMPLE)) if message["topic"] == "em.waveform"]
     assert recorded[0]["volts"].shape == (6, 55)
     assert [message["axis"] for message in replayed] == [message["axis"] for message in recorded]
+
+
+def test_an_imported_survey_opens_and_replays():
+    assert verify(Recording(SURVEY)).ok
+    for messages in (rtdaq.open_recording(SURVEY), replay(Recording(SURVEY))):
+        readings = [message for message in messages if message["topic"] == "mag.total"]
+        assert [(each["easting"], each["northing"], each["field"], each["time_ns"]) for each in readings] == [
+            (2.0, row / 8, [50_000.0 + row % 3, 50_010.0], 1_780_000_000 * 10**9 + row * 125_000_000)
+            for row in range(8)
+        ]
 
 
 def test_the_mcap_package_alone_reads_it_by_the_format_page(page):

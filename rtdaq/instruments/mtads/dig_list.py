@@ -2,21 +2,21 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from rtdaq.arrays import Floats, Mask
+from rtdaq.instruments.earth_field import EarthField, TargetSettings
 from rtdaq.instruments.mtads.earth_check import EarthCheck
-from rtdaq.instruments.mtads.profile import MtadsProfile
 from rtdaq.instruments.tracks import ABOVE_GROUND_M
 from rtdaq.messages import Result
 from rtdaq.tracking.fields import Source
 from rtdaq.tracking.picker import Anomaly, AnomalyPicker
 from rtdaq.tracking.store import ReadingStore
 from rtdaq.tracking.targets import Estimate, Target, TargetList
-from rtdaq.tracking.total_field import Patch, angle_deg, earth_direction, equivalent_size_m
+from rtdaq.tracking.total_field import Patch, angle_deg, equivalent_size_m
 
 _SPACING_M = 0.03
 _MOST_PICKS = 64
@@ -45,13 +45,21 @@ def window_radius_m(height_m: float) -> float:
 
 
 class DigList:
-    def __init__(self, profile: MtadsProfile, arms: Floats, taps: Floats) -> None:
-        name, settings = profile.name, profile.targets
-        self._pause_samples = max(profile.daq.rate_hz, 3 * profile.period_samples)  # A longer one ends a pass.
+    def __init__(
+        self,
+        name: str,
+        settings: TargetSettings,
+        arms: Floats,
+        taps: Floats,
+        pause_samples: float,
+        followed: Callable[[Floats], None] = lambda _: None,
+    ) -> None:
+        """`followed` is told each place that is looked into."""
+        self.pause_samples = pause_samples  # A longer one ends a pass.
+        self._followed = followed
         self._taps, self._threshold_nt, self._count = taps, settings.threshold_nt, len(arms)
         self._half_width_m = float(np.linalg.norm(arms - arms.mean(axis=0), axis=1).max())
-        self._direction = earth_direction(settings.inclination_deg, settings.declination_deg)
-        self._earth_check = EarthCheck(name, self._direction)
+        self._earth_check = EarthCheck(name)
         self._warnings: list[Result] = []
         # A row holds a reading's part of the `Swath`, field after field, without the last.
         self._store = ReadingStore(6 + 4 * len(arms), _SPACING_M, capacity=100_000, cell_m=2.0)
@@ -65,6 +73,11 @@ class DigList:
 
     def __len__(self) -> int:
         return len(self._targets)
+
+    def orient(self, earth: EarthField) -> None:
+        """Before any reading that has a place."""
+        if earth.direction is not None:
+            self._earth_check.take(earth.direction, earth.modelled)
 
     def extend(self, swath: Swath) -> Iterator[Result]:
         centres, self._sample = swath.sensors.mean(axis=1), round(swath.samples[-1])
@@ -81,14 +94,14 @@ class DigList:
             away_m = np.hypot(*(swath.sensors[-1, :, :2] - pick.position[:2]).T).min()
             passed = away_m > 1.5 * window_radius_m(pick.position[2])
             (due if passed or len(picks) > _MOST_PICKS else self._picks).append(pick)
-        yield from self._follow_up(due)
+        yield from self.follow_up(_strongest_first(due))
 
     def close(self) -> Iterator[Result]:
         """The readings break off here: make the best of what is open."""
         self._picks += [each for picker in self._pickers for each in picker.flush()]
         yield from self._drop_unplaced()
         picks, self._picks = self._picks, []
-        yield from self._follow_up(picks)
+        yield from self.follow_up(_strongest_first(picks))
 
     def unresolved(self) -> list[Result]:
         """The picks that gave no believable fit, and that no later target accounts for."""
@@ -103,17 +116,18 @@ class DigList:
         """With one warning for all the sensors and lobes of an anomaly."""
         for pick in self._picks:
             if "no_position" in pick.flags:
-                if pick.first_sample > self._unplaced_sample + self._pause_samples:
+                if pick.first_sample > self._unplaced_sample + self.pause_samples:
                     yield self._targets.unplaced(round(pick.peak_sample), pick.peak)
                 self._unplaced_sample = max(self._unplaced_sample, pick.last_sample)
         self._picks = [each for each in self._picks if "no_position" not in each.flags]
 
-    def _follow_up(self, picks: list[Anomaly]) -> Iterator[Result]:
+    def follow_up(self, places: list[Floats]) -> Iterator[Result]:
+        """Each is where a sensor was over an anomaly."""
         seen: list[Floats] = []
-        for pick in sorted(picks, key=lambda each: -each.peak):
-            place = pick.position
+        for place in places:
             if all(math.dist(place, each) > window_radius_m(place[2]) / 4 for each in seen):
                 seen.append(place)
+                self._followed(place)
                 yield from self._explain(place)
         warnings, self._warnings = self._warnings, []
         yield from warnings
@@ -193,15 +207,19 @@ class DigList:
             return None
         samples, uncertainty_m, assumed = rows[:, :3].T
         moves_m = np.linalg.norm(np.diff(centres, axis=0, prepend=centres[:1]), axis=1)
-        passes = np.cumsum(np.diff(samples, prepend=samples[0]) > self._pause_samples)[row]
+        passes = np.cumsum(np.diff(samples, prepend=samples[0]) > self.pause_samples)[row]
         traces = np.unique(passes * self._count + sensor, return_inverse=True)[1]
         along_m = moves_m.cumsum()[row]
         along_m -= (np.bincount(traces, along_m) / np.bincount(traces))[traces]
         earth_nt = float(np.median(fields_nt[row, sensor]))
         weights = 1 / np.fmax(uncertainty_m[row] / _RTK_M, 1)
         readings = sensors[row, sensor], rows[row, 3:6], fields_nt[row, sensor] - earth_nt, weights, traces, along_m
-        patch = Patch(*readings, earth_nt * self._direction, self._taps)
+        patch = Patch(*readings, earth_nt * self._earth_check.direction, self._taps)
         return patch, len(np.unique(passes)), float(np.median(uncertainty_m[row])), bool(assumed[row].any())
+
+
+def _strongest_first(picks: list[Anomaly]) -> list[Floats]:
+    return [pick.position for pick in sorted(picks, key=lambda each: -each.peak)]
 
 
 def _source(target: Target) -> Source:

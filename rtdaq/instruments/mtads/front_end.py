@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtdaq.arrays import Floats
+from rtdaq.dsp.spikes import NEIGHBOURS
 from rtdaq.events import Armed, Block, SerialBytes
-from rtdaq.instruments.mtads.inputs import NEIGHBOURS, Console, Gauge
+from rtdaq.instruments.mtads.inputs import Console, Gauge
 from rtdaq.instruments.mtads.pairing import EDGE_SAMPLE, Pairing, is_mark
 from rtdaq.instruments.mtads.profile import MtadsProfile
 from rtdaq.instruments.mtads.records import LineReader

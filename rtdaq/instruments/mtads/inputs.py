@@ -5,13 +5,13 @@ from collections import deque
 
 import numpy as np
 
-from rtdaq.arrays import Floats, Mask
+from rtdaq.arrays import Floats
 from rtdaq.dsp.running import running_median
+from rtdaq.dsp.spikes import NEIGHBOURS, spikes
 from rtdaq.instruments.mtads.pairing import Paired, Pairing
 from rtdaq.instruments.mtads.records import RecordFormat, numbers
 from rtdaq.instruments.mtads.settings import SignalSettings
 
-NEIGHBOURS = 2  # On either side, for telling a wrong digit from a peak.
 _SPIKE_NT = 10.0
 
 
@@ -45,21 +45,12 @@ class Console:
         weak = np.array([each.record.levels if each else nothing for each in around], float) < self._signal.least_level
         outside = ~weak & ((fields < self._signal.range_nt[0]) | (fields > self._signal.range_nt[1]))
         fields[weak | outside] = np.nan
-        spikes = _spikes(fields)
+        wild = spikes(fields, _SPIKE_NT)
         flags = [set() if each else {"lost_record"} for each in around[own]]
-        for flag, faulty in (("weak_signal", weak[own]), ("out_of_range", outside[own]), ("spike", spikes)):
+        for flag, faulty in (("weak_signal", weak[own]), ("out_of_range", outside[own]), ("spike", wild)):
             for row in faulty.nonzero()[0].tolist():
                 flags[row].add(flag)
-        return np.where(spikes, np.nan, fields[own]), [each.doubt if each else 0.0 for each in around[own]], flags
-
-
-def _spikes(fields: Floats) -> Mask:
-    """Values that stand out from their neighbours by far more than those differ among themselves."""
-    shifts = [fields[shift : len(fields) - 2 * NEIGHBOURS + shift] for shift in range(2 * NEIGHBOURS + 1)]
-    middle = shifts.pop(NEIGHBOURS)
-    low, high = np.fmin.reduce(shifts), np.fmax.reduce(shifts)
-    enough = np.isfinite(shifts).sum(axis=0) > NEIGHBOURS
-    return np.asarray(enough & (np.maximum(middle - high, low - middle) > _SPIKE_NT + 2 * (high - low)))
+        return np.where(wild, np.nan, fields[own]), [each.doubt if each else 0.0 for each in around[own]], flags
 
 
 class Gauge:

@@ -4,12 +4,12 @@ from typing import ClassVar
 
 from rtdaq.drivers.plan import Acquisition, Pattern
 from rtdaq.drivers.settings import DaqSettings
+from rtdaq.instruments.earth_field import TargetSettings
 from rtdaq.instruments.mtads.pairing import pulse_levels, tag_volts
 from rtdaq.instruments.mtads.settings import (
     AltimeterSettings,
     ConsoleSettings,
     SignalSettings,
-    TargetSettings,
     TiltSettings,
     TriggerSettings,
 )

@@ -67,8 +67,8 @@ class TiltSettings(_Link, frozen=True):
     ] = (1.0, 1.0)
 
 
-class SignalSettings(Section, frozen=True):
-    """From records to anomalies."""
+class RangeSettings(Section, frozen=True):
+    """What counts as a reading."""
 
     range_nt: Annotated[tuple[_Field, _Field], Meta(description="A field outside these limits is no reading.")] = (
         20_000.0,
@@ -77,26 +77,21 @@ class SignalSettings(Section, frozen=True):
     least_level: Annotated[
         int, Meta(ge=0, le=9999, description="Nor is one with a lower signal level, as in a dead zone.")
     ] = 200
+
+    def __post_init__(self) -> None:
+        if self.range_nt[0] >= self.range_nt[1]:
+            raise ValueError("range_nt must be [least, most], with the least below the most")
+
+
+class SignalSettings(RangeSettings, frozen=True):
+    """From records to anomalies."""
+
     low_pass_hz: Annotated[float, Meta(ge=0, le=500, description="Against rotor noise; 0 for no filter.")] = 5.0
     median_s: Annotated[
         float, Meta(ge=0.5, le=60, description="Length of the running median that takes out geology and drift.")
     ] = 5.0
 
     def __post_init__(self) -> None:
-        if self.range_nt[0] >= self.range_nt[1]:
-            raise ValueError("range_nt must be [least, most], with the least below the most")
+        super().__post_init__()
         if self.low_pass_hz and self.low_pass_hz * self.median_s < 3:
             raise ValueError("low_pass_hz must be 0 or at least 3 / median_s, or it would leave no anomaly")
-
-
-class TargetSettings(Section, frozen=True):
-    """Picks and fits."""
-
-    threshold_nt: Annotated[float, Meta(ge=0.1, le=1e5, description="The smallest anomaly that is picked.")] = 10.0
-    inclination_deg: Annotated[
-        float,
-        Meta(ge=-90, le=90, description="The dip of the Earth's field below the horizontal. Set it for each site."),
-    ] = 58.0
-    declination_deg: Annotated[float, Meta(ge=-180, le=180, description="Its bearing from grid north, likewise.")] = (
-        11.0
-    )

@@ -10,12 +10,14 @@ import numpy as np
 from rtdaq.arrays import Floats
 from rtdaq.dsp.running import Window, low_pass_taps, running_median, smoothed, trimmed
 from rtdaq.events import Armed, Block, Event, Gap, SerialBytes
+from rtdaq.instruments.earth_field import EarthField
 from rtdaq.instruments.mtads.dig_list import DigList, Swath, window_radius_m
 from rtdaq.instruments.mtads.front_end import FrontEnd, Group
 from rtdaq.instruments.mtads.profile import MtadsProfile
+from rtdaq.instruments.mtads.review import SensorReview
 from rtdaq.instruments.stage import Readings
 from rtdaq.instruments.watch import Alarms
-from rtdaq.messages import Result
+from rtdaq.messages import Result, known
 from rtdaq.timing.poses import Poses
 from rtdaq.timing.track import body_to_world
 
@@ -23,12 +25,11 @@ from rtdaq.timing.track import body_to_world
 _SAMPLE, _DOUBT, _UNCERTAINTY, _GROUND = range(4)
 _CENTRE, _ROTATION, _FIELDS = slice(4, 7), slice(7, 16), slice(16, None)
 _GROUND_REACH_S = 0.5  # Half the length of the median that takes bushes out of the altimeter's ground.
-_REVIEW_S = 2.0
 # An alarm stands while more than this share of the readings has the flag.
 _TROUBLES = {
     "lost_record": (0.1, "records are being lost: check the consoles' cables, baud rates and sensors_m"),
     "time_uncertain": (0.8, "records cannot be paired with their pulses: check the tag's wire and latency_s"),
-    "no_tilt": (0.5, "the tilt meter gives no readings"),
+    "no_tilt": (0.5, "the tilt meter gives no readings: check its cable and the `tilt` settings"),
     "no_altitude": (0.5, "there is no height above the ground: check the altimeter"),
 }
 
@@ -37,7 +38,6 @@ class MtadsStage:
     def __init__(self, profile: MtadsProfile) -> None:
         self._profile, self._name, rate_hz = profile, profile.name, profile.trigger.rate_hz
         self._arms = np.array([arm for console in profile.consoles.values() for arm in console.sensors_m], float)
-        self._names = [f"sensor {number + 1}" for number in range(len(self._arms))]
         self._taps = low_pass_taps(profile.signal.low_pass_hz, rate_hz)
         self._median_reach = max(round(profile.signal.median_s * rate_hz / 2), 1)
         self._ground_reach = round(_GROUND_REACH_S * rate_hz)
@@ -46,12 +46,13 @@ class MtadsStage:
         self._labels: deque[tuple[int | None, tuple[str, ...], bool]] = deque()  # Of the rows that the window holds.
         self._front_end: FrontEnd | None = None
         self._flowing = False
-        self._dig_list = DigList(profile, self._arms, self._taps)
+        self._earth = EarthField(self._name, profile.targets)
+        pause_samples = max(profile.daq.rate_hz, 3 * profile.period_samples)
+        self._dig_list = DigList(self._name, profile.targets, self._arms, self._taps, pause_samples)
         self._alarms = Alarms(self._name)
-        self._recent: list[Floats] = []
+        self._sensors = SensorReview(len(self._arms))
         self._recent_flags: Counter[str] = Counter()
         self._flagged: Counter[str] = Counter()
-        self._state: dict[str, Any] = {"dead": [], "noise_nt": None}
 
     def measure(self, event: Event) -> Iterator[Result | Readings[Any]]:
         if self._front_end and isinstance(event, SerialBytes):
@@ -69,6 +70,8 @@ class MtadsStage:
 
     def interpret(self, readings: Readings[Group], poses: Poses) -> Iterator[Result]:
         group, profile = readings.values, self._profile
+        yield from self._earth.follow(poses, round(readings.samples[0]))
+        self._dig_list.orient(self._earth)
         rotation = _tilted(poses.rotation, group.tilt_rad)
         centre = poses.position + np.nan_to_num((rotation - poses.rotation) @ profile.offset_m)
         ground = np.full(len(centre), np.nan)
@@ -89,7 +92,8 @@ class MtadsStage:
     def health(self) -> dict[str, Any]:
         consoles = self._front_end.consoles if self._front_end else {}
         garbled = {name: console.garbled for name, console in consoles.items()}
-        return {**self._state, "flagged": dict(self._flagged), "garbled": garbled, "targets": len(self._dig_list)}
+        counts = {"flagged": dict(self._flagged), "garbled": garbled, "targets": len(self._dig_list)}
+        return self._sensors.state | counts
 
     def _close(self) -> Iterator[Result]:
         yield from self._publish(self._window.flush())
@@ -115,10 +119,10 @@ class MtadsStage:
 
         for row, (sample, doubt_s) in enumerate(rows[:, : _DOUBT + 1].tolist()):
             fields = {
-                "field": _known(rows[row, _FIELDS]),
-                "anomaly": _known(anomalies[row]),
+                "field": known(rows[row, _FIELDS]),
+                "anomaly": known(anomalies[row]),
                 "positions": positions[row] if math.isfinite(positions[row, 0, 0]) else None,
-                "heights": [None] * len(self._arms) if unknown[row] else _known(heights[row]),
+                "heights": [None] * len(self._arms) if unknown[row] else known(heights[row]),
                 "pairing_uncertainty_s": doubt_s,
                 **poses.place(row),
             }
@@ -143,20 +147,10 @@ class MtadsStage:
         return running_median(trimmed(table, self._reach, reach), 2 * reach + 1)
 
     def _review(self, fields_nt: Floats, sample: int) -> Iterable[Result]:
-        self._recent.append(fields_nt)
-        if (count := sum(map(len, self._recent))) < max(_REVIEW_S * self._profile.trigger.rate_hz, 20):
+        if not (count := self._sensors.add(fields_nt, self._profile.trigger.rate_hz)):
             return ()
-        recent, flags = np.concatenate(self._recent), self._recent_flags
-        self._recent, self._recent_flags = [], Counter()
+        flags, self._recent_flags = self._recent_flags, Counter()
         self._flagged += flags
-        # The fourth difference, the usual measure in airborne work, is blind to items and nearly so to the rotor.
-        roughness = running_median(np.abs(np.diff(recent, 4, axis=0)), count - 4)[0]
-        self._state = {
-            "dead": [
-                name for name, share in zip(self._names, np.isnan(recent).mean(axis=0), strict=True) if share > 0.5
-            ],
-            "noise_nt": dict(zip(self._names, _known(roughness / (0.6745 * math.sqrt(70))), strict=True)),
-        }
         troubles = {
             flag: (flags[flag] > share * count, f"{self._name}: {text}", f"{self._name}: no longer so: {text}")
             for flag, (share, text) in _TROUBLES.items()
@@ -172,7 +166,3 @@ def _tilted(rotation: Floats, tilt_rad: Floats) -> Floats:
     before = np.column_stack((np.arcsin(rotation[:, 2, 1]), np.arctan2(-rotation[:, 2, 0], rotation[:, 2, 2])))
     angles = np.column_stack((headings, np.where(np.isnan(tilt_rad), before, tilt_rad)))
     return np.array([body_to_world(*each) for each in angles.tolist()]).reshape(-1, 3, 3)
-
-
-def _known(values: Floats) -> list[float | None]:
-    return [None if math.isnan(value) else value for value in values.tolist()]

@@ -21,7 +21,7 @@ _MOST_EVENTS = 200
 _MOST_TARGETS = 20_000
 _MOST_LAYERS = 16
 _SITE_M = 50_000.0  # Further from the origin than this is another site, and another map.
-_UNSOUND = frozenset({"dead_channel", "no_background", "taking_background"})
+_UNSOUND = frozenset({"dead_channel", "no_background", "bad_background", "taking_background"})
 _SHOWN_HEALTH = ("verdict", "reasons", "checks", "alarms", "line", "test", "recording", "time_ns", "run")
 
 

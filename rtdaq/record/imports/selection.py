@@ -1,17 +1,29 @@
 """Which of a file's columns are which of an instrument's inputs."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 
 from rtdaq.errors import InputError, suggest
 from rtdaq.record.imports.columns import Column
 
 
-def parse_map(entries: Sequence[str]) -> dict[str, str]:
-    """From each INPUT=CHANNEL, the file's name for that input."""
+def holds_volts(path: Path) -> bool:
+    """Whether the file is an .npz or TDMS. Anything else may be a survey."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a file")
+        with path.open("rb") as file:
+            return file.read(4) in (b"PK\x03\x04", b"PK\x05\x06", b"TDSm")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def parse_map(entries: Sequence[str], *, may_omit: bool = False) -> dict[str, str]:
+    """From each INPUT=CHANNEL, the file's name for that input. With `may_omit`, an empty one leaves it unread."""
     mapping: dict[str, str] = {}
     for entry in entries:
         name, equals, channel = (part.strip() for part in entry.partition("="))
-        if not (name and equals and channel):
+        if not (name and equals and (channel or may_omit)):
             raise InputError(f"--map takes INPUT=CHANNEL, such as current=Dev1/ai7, not {entry[:100]!r}")
         if mapping.setdefault(name, channel) != channel:
             raise InputError(f"--map gives {name} twice")

@@ -15,8 +15,8 @@ from rtdaq.timing.nmea.fields import (
     read_time_of_day_ns,
 )
 
-_GGA_QUALITY = {1: "single", 2: "dgps", 3: "single", 4: "fixed", 5: "float", 6: "estimated", 7: "manual"}
-_GGA_QUALITY |= {8: "simulated", 9: "dgps"}
+GGA_QUALITY = {1: "single", 2: "dgps", 3: "single", 4: "fixed", 5: "float", 6: "estimated", 7: "manual"}
+GGA_QUALITY |= {8: "simulated", 9: "dgps"}
 _GGK_QUALITY = {1: "single", 2: "float", 3: "fixed", 4: "dgps", 5: "dgps", 6: "float", 7: "fixed", 8: "float"}
 _GGK_QUALITY |= {9: "fixed", 10: "float", 11: "dgps", 12: "float", 13: "dgps", 14: "float", 15: "float"}
 _LEICA_QUALITY = {1: "single", 2: "dgps", 3: "fixed"}
@@ -31,7 +31,7 @@ def _gga(kind: str, fields: list[str]) -> Sentence:
     if not 12 <= len(fields) <= 15:
         raise ValueError("spliced")
     sentence = Sentence(kind, read_time_of_day_ns(fields[0]), satellites=read_count(fields[6]))
-    if read_place(sentence, read_quality(_GGA_QUALITY, fields[5]), fields[1:5]):
+    if read_place(sentence, read_quality(GGA_QUALITY, fields[5]), fields[1:5]):
         _altitude(sentence, fields[8], fields[10])
         sentence.correction_age_s = read_number(fields[12]) if fields[12:] else None
     return sentence
@@ -155,7 +155,7 @@ def _guidance(kind: str, fields: list[str]) -> Sentence:
     if not 12 <= len(fields) <= 16:
         raise ValueError("spliced")
     sentence = Sentence(kind, read_time_of_day_ns(fields[0]), satellites=read_count(fields[6]))
-    if read_place(sentence, read_quality(_GGA_QUALITY, fields[5]), fields[1:5]):
+    if read_place(sentence, read_quality(GGA_QUALITY, fields[5]), fields[1:5]):
         sentence.correction_age_s = read_number(fields[9])
         _altitude(sentence, fields[8], "")
     heading, roll, pitch = [*fields, "", ""][11:14]
