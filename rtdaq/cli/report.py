@@ -28,14 +28,15 @@ def report(
     as_json: JsonFlag = False,
 ) -> None:
     """Judge a survey against its limits, in one HTML file with maps. A survey that fails still exits with 0."""
-    from rtdaq.office.report.known_items import read_items
+    from rtdaq.office.report.known_items import read_items, unit_of
     from rtdaq.office.report.page import Report, whole_page
     from rtdaq.office.staging import staging
 
     path = output.expanduser().absolute()
     if path.is_dir():
         raise InputError(f"{output} is a folder; give the report's own name, such as {output / 'report.html'}")
-    job = Report(office.hindsight(overrides, level, block_m, lag_s), tuple(read_items(items)) if items else None)
+    hindsight = office.hindsight(overrides, level, block_m, lag_s)
+    job = Report(hindsight, tuple(read_items(items)), unit_of(items)) if items else Report(hindsight)
     runs = office.distinct_runs(folders)
     with staging(path.parent, force) as out:
         out.refuse_existing([path.name])

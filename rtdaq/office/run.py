@@ -21,7 +21,16 @@ from rtdaq.readings import READINGS
 
 _PROGRESS_EVERY = 256
 # Events about anomalies that the dig list lacks, or about why its targets may be wrong.
-_DIG_LIST_DOUBTS = ("unresolved", "unplaced", "earth_field", "heading_error")
+_DIG_LIST_DOUBTS = (
+    "unresolved",
+    "unplaced",
+    "earth_field",
+    "earth_model",
+    "heading_error",
+    "lag",
+    "background",
+    "datum",
+)
 _PLACE_FIELDS = {"easting", "northing", "up", "position_uncertainty_m", "positions"}
 
 
@@ -50,7 +59,8 @@ class Run:
             self._plan_levelling(series)
         self.warnings += [f"{device} gave no readings" for device in self.silent_devices()]
         self.warnings += survey.faults()
-        self.warnings += dict.fromkeys(event["text"] for event in survey.events if event["kind"] in _DIG_LIST_DOUBTS)
+        doubts = (e for e in survey.events if e["kind"] in _DIG_LIST_DOUBTS or e.get("source") == "import")
+        self.warnings += dict.fromkeys(event["text"] for event in doubts if event["level"] != "info")
         if (source.stopped_early or survey.ends_stopped()) and not source.reprocess:
             self.warnings.append("the recording stopped before the run did, so it may lack the last targets")
         if source.damage:
@@ -96,6 +106,8 @@ class Run:
         said += [f"set {assignment}" for assignment in hindsight.overrides]
         if lag_s := self.survey.config.gps.lag_s + self._shift_s:
             said.append(f"positions corrected for a lag of {lag_s:g} s")
+        if names := dict.fromkeys(e["name"] for e in self.survey.events if e["kind"] == "correction" and e["size"]):
+            said.append(f"corrections: {', '.join(names)}")
         if hindsight.level == "ends":
             said.append("readings levelled between the ends of each line")
         elif hindsight.level == "trimmed":

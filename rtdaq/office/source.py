@@ -15,7 +15,7 @@ from rtdaq.record.reader import Pass, Recording
 # The report applies these itself, so changing them changes no result.
 _LIMITS = (
     *("gps_quality", "time_uncertainty_s", "spacing_m", "current_share", "noise_v", "noise_nt"),
-    *("swath_m", "test_tolerance", "test_offset_m"),
+    *("timing_error_m", "fix_uncertainty_m", "correction_age_s", "swath_m", "test_tolerance", "test_offset_m"),
 )
 
 

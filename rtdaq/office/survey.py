@@ -12,11 +12,14 @@ from rtdaq.commands import STOPPED
 from rtdaq.config import Config
 from rtdaq.messages import Message
 from rtdaq.office.series import WAVEFORMS, Line, Series, SeriesBuilder
-from rtdaq.qc.line_finder import find_lines
+from rtdaq.qc import limits
+from rtdaq.qc.settings import QcSettings
 from rtdaq.readings import READINGS
+from rtdaq.tracking.line_finder import find_lines
 
 TOPICS = (*READINGS, "target", "event", "health", "gps.fix")
 NOT_RECORDED = "not recorded"
+STATED = "stated"  # In place of the kind of fix, where a survey file names none.
 
 _SWITCH_S = 1.0
 _SWITCHED_OFF = ("operator", "waiting for the operator", "stopped")  # Any other reason is a fault.
@@ -52,6 +55,11 @@ class Survey:
     def faults(self) -> list[str]:
         """What was said of troubles that cost results, and need leave no gap between those that remain."""
         return list(dict.fromkeys(event["text"] for event in self.events if _costs_results(event)))
+
+    def standing(self, code: str) -> list[str]:
+        """The texts of the alarms with this code that had not ended when the run did."""
+        latest = {e["source"]: e for e in self.events if e["kind"] in ("alarm", "cleared") and e["code"] == code}
+        return [event["text"] for event in latest.values() if event["kind"] == "alarm"]
 
     def ends_stopped(self) -> bool:
         """Whether the operator stopped the recording, and the run ended without its going on."""
@@ -96,8 +104,8 @@ class Gatherer:
             survey.epsg = message["epsg"] or survey.epsg
             if message["quality"] != "fixed":
                 self._poor_fix = message["quality"] or "single"
-            if message["sigma_m"]:
-                survey.fix_sigma_m = min(message["sigma_m"], survey.fix_sigma_m or math.inf)
+            if sigma_m := message.get("stated_sigma_m", message["sigma_m"]):
+                survey.fix_sigma_m = min(sigma_m, survey.fix_sigma_m or math.inf)
         elif topic == "target" and "withdrawn" in message["flags"]:
             survey.targets.pop(message["id"], None)
         elif topic == "target":
@@ -132,7 +140,8 @@ class Gatherer:
         if reading["time_ns"] is not None:
             survey.start_ns, survey.end_ns = survey.start_ns or reading["time_ns"], reading["time_ns"]
         placed = reading["easting"] is not None
-        reading["fix"] = "none" if not placed else self._poor_fix if "no_rtk" in reading["flags"] else "fixed"
+        fix = STATED if "stated_position" in reading["flags"] else "fixed"
+        reading["fix"] = "none" if not placed else self._poor_fix if "no_rtk" in reading["flags"] else fix
         self._builders[topic].add(reading)
 
     def _event(self, event: Message) -> None:
@@ -142,6 +151,8 @@ class Gatherer:
             self._switched_s = survey.seconds(device, event["sample"]) if device else -math.inf
         elif event["kind"] == "grid":
             survey.epsg = event["epsg"]
+        elif event["kind"] == "gps_quality" and event["quality"] != "fixed":  # All that a survey file says of it.
+            self._poor_fix = event["quality"] or "single"
         elif device not in survey.config.instruments:
             return
         elif event["kind"] == "gap" and event["samples"]:
@@ -159,14 +170,16 @@ class Gatherer:
         lines[number] = Line(number, start_s, end_s, event["name"], event["marked"])
 
     def _health(self, health: Message) -> None:
-        survey = self._survey
-        survey.epsg = health.get("gps", {}).get("epsg") or survey.epsg
+        survey, gps = self._survey, health.get("gps", {})
+        survey.epsg = gps.get("epsg") or survey.epsg
         for device, state in health["instruments"].items():
             if state.get("station"):
                 survey.stations.add(device)
             now_s = survey.seconds(device, state["samples"] + state["lost_samples"])
             values = {key: _worst(state[key]) for key in ("noise_v", "noise_nt") if key in state}
-            values["time_uncertainty_s"] = _worst(health.get("clocks", {}).get(device, {}).get("uncertainty_s"))
+            values |= _timing(health.get("clocks", {}).get(device), gps, survey.config.qc)
+            of_fixes = {"fix_uncertainty_m": gps.get("uncertainty_m"), "correction_age_s": gps.get("correction_age_s")}
+            values |= {key: value for key, value in of_fixes.items() if value is not None}
             for limit, value in values.items():
                 survey.trends.setdefault((device, limit), array("d")).extend((now_s, value))
 
@@ -177,6 +190,13 @@ def _costs_results(event: Message) -> bool:
     if (event["kind"], event["level"]) != ("alarm", "alarm"):
         return False
     return bool(event["source"] == "recorder" or event["code"] == "processing_failed")
+
+
+def _timing(clock: Message | None, gps: Message, qc: QcSettings) -> dict[str, float]:
+    """Under the limit that applies: seconds for a clock with a pulse, and metres for one that would do at a stand."""
+    if clock and not limits.good_time(clock, math.inf, qc) and limits.good_time(clock, 0.0, qc):
+        return {"timing_error_m": limits.timing_error_m(clock, gps.get("speed_m_s"))}
+    return {"time_uncertainty_s": _worst(clock["uncertainty_s"] if clock else None)}
 
 
 def _worst(values: dict[str, float | None] | list[float | None] | float | None) -> float:

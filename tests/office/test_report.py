@@ -8,8 +8,9 @@ import pytest
 
 from hil_sim.route import Route
 from rtdaq.errors import InputError
+from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.report.ground import Ground
-from rtdaq.office.report.known_items import Item, read_items
+from rtdaq.office.report.known_items import Item, in_metres, read_items, unit_of
 from rtdaq.office.report.line_spacing import line_spacing
 from rtdaq.office.report.page import Report, whole_page
 from tests.office.runs import EAST, NORTH, ROD, Dictated, checks, failed, simulate
@@ -245,9 +246,37 @@ def test_known_items_are_scored_with_a_half_metre_halo(tmp_path):
     items = tuple(Item(name, EAST + x, NORTH + y, None) for name, (x, y) in places.items())
     folder = run.record(tmp_path)
     found = checks(folder, items=items)
-    assert found["Known items"]["found"] == "1 of 3 detected, median offset 0.49 m; missed: near, skipped"
+    assert found["Known items"]["found"] == (
+        "1 of 4 detected, median offset 0.49 m; missed: near, skipped; never driven over: elsewhere"
+    )
+    assert checks(folder, items=items[:1])["Known items"]["state"] == "pass"
+    assert checks(folder, items=items[::3])["Known items"]["state"] == "fail"
     assert found["Targets"]["found"] == "2 targets; too uncertain: 2"
     assert "same grid" in checks(folder, items=items[3:])["Known items"]["found"]
+
+
+@pytest.mark.parametrize(("suffix", "metres"), [("", 1200 / 3937), ("_ft", 1200 / 3937), ("_m", 1)])
+def test_items_on_a_grid_in_feet_are_in_its_unit_unless_their_header_says_metres(suffix, metres, tmp_path):
+    (path := tmp_path / "items.csv").write_text(f"easting{suffix},northing{suffix}\n6500000,1800000\n")
+    (item,) = in_metres(read_items(path), unit_of(path), GridUnit.of(2229))
+    assert item[1:3] == pytest.approx((6_500_000 * metres, 1_800_000 * metres), abs=1e-3)
+
+
+@pytest.mark.parametrize(("code", "check"), [("bad_background", "Background"), ("heading_mounting", "Heading")])
+def test_an_alarm_that_puts_the_run_in_doubt_fails_it_unless_it_ended(code, check, tmp_path):
+    run = grid(0)
+    run.event("alarm", "it is wrong", source="alltem", code=code)
+    assert checks(run.record(tmp_path / "standing"))[check]["state"] == "fail"
+    run.event("cleared", source="alltem", code=code)
+    assert check not in checks(run.record(tmp_path / "ended"))
+
+
+def test_the_headline_says_what_passed_and_how_many_targets_there_are_to_dig(tmp_path):
+    run = grid(0, 0.5)
+    run.target("a", 0, 1)
+    outcome = Report()(run.record(tmp_path))
+    assert "Data quality: PASS</b>\n  <b>1 target to dig" in outcome.html
+    assert outcome.summary.endswith("That is the data's quality; 1 target to dig")
 
 
 def test_users_text_stays_text_in_the_page(tmp_path):

@@ -34,6 +34,10 @@ class Ground:
     def add(self, points: Floats, *, on_line: bool) -> None:
         """Rows of easting, northing and signal, all known."""
         self.coverage.add(points[:, :2], on_line=on_line)
+        self.grid(points)
+
+    def grid(self, points: Floats) -> None:
+        """The same, for the signal alone."""
         rows, columns, inside = self._cells(points)
         np.add.at(self._sums, (rows[inside], columns[inside]), points[inside, 2])
         np.add.at(self._counts, (rows[inside], columns[inside]), 1)

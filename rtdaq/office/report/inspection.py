@@ -14,8 +14,9 @@ from rtdaq.office.report.ground import Ground
 from rtdaq.office.report.line_spacing import line_spacing
 from rtdaq.office.run import Run
 from rtdaq.office.series import Series, Stretch
+from rtdaq.office.survey import STATED
 from rtdaq.qc import limits
-from rtdaq.readings import READINGS, UNSOUND
+from rtdaq.readings import READINGS, UNSOUND, VERTICAL_GRADIENT
 
 REACH_SWATHS = 2.0  # How far beyond its lines a survey counts as reaching.
 
@@ -28,6 +29,9 @@ _TRENDS = {
     "noise_v": ("Noise", "µV", 1e6),
     "noise_nt": ("Noise", "nT", 1.0),
     "time_uncertainty_s": ("Time uncertainty", "µs", 1e6),
+    "timing_error_m": ("Timing error", "m", 1.0),
+    "fix_uncertainty_m": ("Fix uncertainty", "m", 1.0),
+    "correction_age_s": ("Corrections' age", "s", 1.0),
 }
 
 
@@ -88,6 +92,7 @@ class Inspection:
         sensor_m = self.qc.swath_m or self.kind.swath_m
         self.swath_m = sensor_m + self._array_width_m()
         self.ground = self._ground(sensor_m)
+        self.gradient = self._ground(sensor_m) if VERTICAL_GRADIENT in next(series.read([0])) else None
         for stretch in stretches:
             self._read(run, stretch)
         self.holes, self.hole_mask = self.ground.holes() if self.ground else ([], _NO_RASTER)
@@ -144,12 +149,12 @@ class Inspection:
         return Ground(places.min(axis=0) - margin_m, places.max(axis=0) + margin_m, sensor_m)
 
     def _read(self, run: Run, stretch: Stretch) -> None:
-        points: list[tuple[float, float, float | None]] = []
+        points: list[tuple[float | None, ...]] = []
         straight = stretch.rows if stretch.on_line else range(0)
         if straight and stretch.number in self._marked:
             straight = self._without_hooks(stretch)
         for row, reading in zip(stretch.rows, run.corrected(self.series, stretch.rows), strict=True):
-            self.poor_fix[row] = not limits.good_fix(reading["fix"], self.qc)
+            self.poor_fix[row] = reading["fix"] != STATED and not limits.good_fix(reading["fix"], self.qc)
             if self.judged[row]:
                 faults = UNSOUND.intersection(reading["flags"])
                 self.fixes[reading["fix"]] += 1
@@ -157,13 +162,17 @@ class Inspection:
                 self.unsound[row] = bool(faults)
             if reading.get("current") is not None:
                 self._current_a[row] = reading["current"]
-            points += [point for point in self.kind.points(reading) if point[2] is not None]
+            gradient = reading.get(VERTICAL_GRADIENT)
+            points += [(*point, gradient) for point in self.kind.points(reading) if point[2] is not None]
             if (
                 self.ground
                 and points
                 and (len(points) > _BATCH or row + 1 in (straight.start, straight.stop, stretch.rows.stop))
             ):
-                self.ground.add(np.array(points, float), on_line=row in straight)
+                table = np.array(points, float)
+                self.ground.add(table[:, :3], on_line=row in straight)
+                if self.gradient:
+                    self.gradient.grid(table[~np.isnan(table[:, 3])][:, [0, 1, 3]])
                 points.clear()
 
     def _without_hooks(self, line: Stretch) -> range:
@@ -201,18 +210,24 @@ class Inspection:
         return [Trend("Current", "A", self.series.seconds, amps, bad, self.qc.current_share * nominal_a, True)]
 
     def _from_health(self, run: Run) -> list[Trend]:
-        trends = []
+        trends = {}
         for key, (label, unit, scale) in _TRENDS.items():
             pairs = run.survey.trends.get((self.device, key))
-            if not pairs or (key == "time_uncertainty_s" and self.qc.gps_quality == "none"):
+            if not pairs or (label != "Noise" and self.qc.gps_quality == "none"):
                 continue
             seconds, values = np.array(pairs).reshape(-1, 2).T
             judged = self.judged[self.series.seconds.searchsorted(seconds).clip(0, len(self.series) - 1)]
             profile = run.survey.config.instruments[self.device]
-            limit = scale * (limits.most_noise(key, profile, self.qc) if label == "Noise" else getattr(self.qc, key))
+            limit = scale * limits.most(key, profile, self.qc)
             values = np.where(judged, values * scale, np.nan)
-            trends.append(Trend(label, unit, seconds, values, values > limit, limit))
-        return trends
+            trends[key] = Trend(label, unit, seconds, values, values > limit, limit)
+        # At any moment only one of the clock's two limits applies.
+        idle = [
+            key for key in ("timing_error_m", "time_uncertainty_s") if key in trends and trends[key].worst() is None
+        ]
+        if idle and {"timing_error_m", "time_uncertainty_s"} <= trends.keys():
+            del trends[idle[0]]
+        return list(trends.values())
 
 
 def runs_of(mask: Mask) -> list[tuple[int, int]]:

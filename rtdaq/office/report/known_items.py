@@ -14,10 +14,13 @@ from rtdaq.errors import InputError
 from rtdaq.files.table import LIMIT_BYTES, Table, read_table
 from rtdaq.files.text import read_text
 from rtdaq.office.dig_list import Row
+from rtdaq.office.grid_unit import GridUnit
 
 HALO_M = 0.5
 
 _UNITS = ("", "_m", " (m)", " [m]")
+_FEET = ("_ft", " (ft)", " [ft]")
+_FOOT_M = 0.3048
 _NAMES = ("name", "id", "item")
 _COORDINATE_LIMIT_M = 1e9
 
@@ -52,6 +55,16 @@ def read_items(path: Path) -> list[Item]:
     return items[:-1] if totals and items[-1].name.casefold().startswith(("total", "sum")) else items
 
 
+def unit_of(path: Path) -> str:
+    """Of the list's eastings and northings: "m", "ft", or "" for the grid's own."""
+    return "m" if path.suffix.casefold() == ".json" else _unit(path).strip(" _()[]")
+
+
+def in_metres(items: Sequence[Item], unit: str, grid: GridUnit) -> list[Item]:
+    factor = {"m": 1.0, "ft": grid.metres if "foot" in grid.name else _FOOT_M}.get(unit, grid.metres)
+    return [item._replace(easting=factor * item.easting, northing=factor * item.northing) for item in items]
+
+
 def score(items: Sequence[Item], targets: Sequence[Row]) -> list[Score]:
     """As at the standard test sites, any target within the halo detects an item."""
     if not targets or not items:
@@ -73,12 +86,14 @@ def places_of(items: Sequence[Item]) -> Floats:
     return np.array([(item.easting, item.northing) for item in items], float).reshape(-1, 2)
 
 
-def _table(path: Path) -> tuple[Table, str]:
-    """With whichever way of writing the unit its header has."""
+def _unit(path: Path) -> str:
+    """Whichever way of writing it the header has."""
     text = "".join(read_text(path, LIMIT_BYTES)[:100_000].casefold().split()).replace("_", "")
-    spellings = (unit for unit in _UNITS[1:] if "northing" + unit.lstrip(" _") in text)
-    unit = next(spellings, "")
-    optional = (*_NAMES, *("depth" + each for each in _UNITS))
+    return next((unit for unit in (*_UNITS[1:], *_FEET) if "northing" + unit.lstrip(" _") in text), "")
+
+
+def _table(path: Path) -> tuple[Table, str]:
+    unit, optional = _unit(path), (*_NAMES, *("depth" + each for each in _UNITS))
     return read_table(path, ("easting" + unit, "northing" + unit), optional), unit
 
 

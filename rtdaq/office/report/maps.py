@@ -38,11 +38,21 @@ class Maps:
         self._middle = np.array([ground.west + ground.east, ground.south + ground.north]) / 2
 
     def signal(self, targets: Sequence[Row], scores: Sequence[Score]) -> Markup:
-        values = self._ground.signal()
+        return self._gridded("Gridded signal", self._ground.signal(), self._seen.kind.unit, targets, scores)
+
+    def gradient(self, ground: Ground, targets: Sequence[Row]) -> Markup:
+        """Less its median, which is mostly the offset between the sensors."""
+        values = ground.signal()
+        level = 0.0 if np.isnan(values).all() else np.nanmedian(values)
+        return self._gridded("Vertical gradient", values - level, "nT/m", targets, ())
+
+    def _gridded(
+        self, label: str, values: Floats, unit: str, targets: Sequence[Row], scores: Sequence[Score]
+    ) -> Markup:
         shades = _Shades(values)
         image = self._image(np.where(np.isnan(values), 0, shades.index(np.nan_to_num(values))), shades.palette)
         marks = [*map(self._item, scores), *(self._target(row, len(targets) <= _MOST_LABELS) for row in targets)]
-        return self._frame("Gridded signal", [image, *marks], list(self._colour_bar(shades)))
+        return self._frame(label, [image, *marks], list(self._colour_bar(shades, unit)))
 
     def paths(self, gaps: Sequence[DataGap]) -> Markup:
         seen = self._seen
@@ -129,11 +139,11 @@ class Maps:
         kind = "item" if score.target else "item missed"
         return tag("circle", tag("title", score.item.name), cx=x, cy=y, r=max(HALO_M * self._scale, 4.0), kind=kind)
 
-    def _colour_bar(self, shades: "_Shades") -> Iterator[Markup]:
+    def _colour_bar(self, shades: "_Shades", unit: str) -> Iterator[Markup]:
         y, width = _TOP + float(self._box[1]) + _BOTTOM + 4, _NARROW - _LEFT - _RIGHT - 12
         address = png_address(np.arange(1, _SHADES + 1)[None], shades.palette)
         yield tag("image", href=address, x=_LEFT, y=y, width=width, height=10, preserveAspectRatio="none")
-        yield tag("text", self._seen.kind.unit, x=_LEFT - 5, y=y + 9, kind="tick end")
+        yield tag("text", unit, x=_LEFT - 5, y=y + 9, kind="tick end")
         reached = -math.inf
         for value in shades.marks():
             x = _LEFT + width * float(shades.share(np.array(value)))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
+from itertools import compress
 from pathlib import Path
 
 import jinja2
@@ -12,9 +13,10 @@ import numpy as np
 from rtdaq.messages import counted
 from rtdaq.office.batch import Outcome, Progress, silent
 from rtdaq.office.dig_list import ranked
+from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.report import verdicts
 from rtdaq.office.report.inspection import REACH_SWATHS, Inspection
-from rtdaq.office.report.known_items import HALO_M, Item, places_of, score, unmatched
+from rtdaq.office.report.known_items import HALO_M, Item, in_metres, places_of, score, unmatched
 from rtdaq.office.report.maps import Maps
 from rtdaq.office.report.strips import strips
 from rtdaq.office.run import Hindsight, Run, open_run
@@ -28,6 +30,7 @@ class Report:
 
     hindsight: Hindsight = field(default_factory=Hindsight)
     items: tuple[Item, ...] | None = None
+    items_unit: str = "m"
 
     def __call__(self, folder: Path, progress: Progress = silent) -> Outcome:
         with open_run(Source(folder, self.hindsight.overrides), self.hindsight, None, progress, targets=True) as run:
@@ -35,14 +38,16 @@ class Report:
                 run.need_readings()
             inspections = [Inspection(run, series) for series in run.readings]
         targets = ranked(run.survey)
-        surveyed = None if self.items is None else _within(self.items, inspections)
-        scores = None if surveyed is None else score(surveyed, targets)
+        items = in_metres(self.items or (), self.items_unit, GridUnit.of(run.survey.epsg))
+        surveyed, unsurveyed = _by_coverage(items, inspections)
+        scores = None if self.items is None else score(surveyed, targets)
         checks = [verdict for seen in inspections for verdict in verdicts.instrument_verdicts(seen)]
-        checks += verdicts.run_verdicts(run, targets, scores)
+        checks += verdicts.run_verdicts(run, targets, scores, unsurveyed)
         failed = list(dict.fromkeys(check.check.lower() for check in checks if check.state == "fail"))
         unchecked = list(dict.fromkeys(check.check.lower() for check in checks if check.state == "unchecked"))
         summary = f"FAIL: {', '.join(failed)}" if failed else "PASS"
         summary += f" (not checked: {', '.join(unchecked)})" if unchecked else ""
+        summary += f". That is the data's quality; {counted(len(targets), 'target')} to dig"
         html = _template("run.html").render(
             run=run,
             survey=run.survey,
@@ -53,11 +58,13 @@ class Report:
             instruments=[(seen, seen.ground and Maps(seen, seen.ground)) for seen in inspections],
             targets=targets,
             scores=scores,
-            outside=len(self.items or ()) - len(surveyed or ()),
-            others=unmatched(self.items or (), targets),
+            unsurveyed=unsurveyed,
+            corrections=[event for event in run.survey.events if event["kind"] in ("correction", "line_mismatch")],
+            others=unmatched(items, targets),
             log=_log(run),
         )
-        details = {"run": run.id, "passed": not failed, "checks": [check._asdict() for check in checks]}
+        details = {"run": run.id, "passed": not failed, "targets": len(targets)}
+        details |= {"checks": [check._asdict() for check in checks]}
         return Outcome(folder, [], summary, run.warnings, details, html)
 
 
@@ -65,8 +72,8 @@ def whole_page(outcomes: Sequence[Outcome]) -> str:
     return _template("page.html").render(outcomes=outcomes, software=f"rtdaq {version('rtdaq')}")
 
 
-def _within(items: Sequence[Item], inspections: Sequence[Inspection]) -> list[Item]:
-    """A site's list may cover many runs. An item under a skipped line still counts as missed by this one."""
+def _by_coverage(items: Sequence[Item], inspections: Sequence[Inspection]) -> tuple[list[Item], list[Item]]:
+    """Those within the survey, as one under a skipped line is; and those beyond it."""
     places, inside = places_of(items), np.zeros(len(items), bool)
     for seen in inspections:
         if seen.ground:
@@ -75,7 +82,7 @@ def _within(items: Sequence[Item], inspections: Sequence[Inspection]) -> list[It
             sides = pair.corners[[1, 3]] - pair.corners[0]
             shares = (places - pair.corners[0]) @ sides.T / (sides**2).sum(axis=1)
             inside |= ((shares >= 0) & (shares <= 1)).all(axis=1)
-    return [item for item, taken in zip(items, inside, strict=True) if taken]
+    return list(compress(items, inside)), list(compress(items, ~inside))
 
 
 def _log(run: Run) -> list[dict[str, object]]:

@@ -10,15 +10,24 @@ from rtdaq.commands import PAUSES
 from rtdaq.messages import Message, counted
 from rtdaq.office.dig_list import Row
 from rtdaq.office.report.inspection import Inspection, LineSummary, Trend, runs_of
-from rtdaq.office.report.known_items import HALO_M, Score
+from rtdaq.office.report.known_items import HALO_M, Item, Score
 from rtdaq.office.run import Run
-from rtdaq.office.survey import DataGap
+from rtdaq.office.survey import STATED, DataGap
 from rtdaq.office.text import digits
 from rtdaq.qc.settings import QcSettings
 
 State = Literal["pass", "fail", "unchecked"]
 
 FIXES = {"fixed": "RTK fixed", "float": "RTK float", "dgps": "DGPS", "single": "single", "none": "no position"}
+FIXES[STATED] = "as the file states"
+# Alarms that put the whole run in doubt, unless they ended before it did.
+_STANDING = {
+    "bad_background": ("Background", "Taken over clear ground, or mended"),
+    "staggered_lines": ("Lag", "Under half a second between opposite lines"),
+    "second_wrong": ("Clock's second", "Borne out by the host's clock"),
+    "latency_wrong": ("Receiver's latency", "Borne out by the host's clock"),
+    "heading_mounting": ("Heading", "In line with the track"),
+}
 
 _LISTED = 8
 
@@ -37,12 +46,17 @@ def instrument_verdicts(seen: Inspection) -> list[Verdict]:
     return [verdict._replace(device=seen.device) for verdict in verdicts]
 
 
-def run_verdicts(run: Run, targets: Sequence[Row], scores: Sequence[Score] | None) -> Iterator[Verdict]:
+def run_verdicts(
+    run: Run, targets: Sequence[Row], scores: Sequence[Score] | None, unsurveyed: Sequence[Item] = ()
+) -> Iterator[Verdict]:
+    for code, (check, limit) in _STANDING.items():
+        if texts := run.survey.standing(code):
+            yield Verdict(check, "fail", "; ".join(texts), limit)
     yield _function_tests(run)
     yield _gaps(run)
     yield _targets(run, targets)
     if scores is not None:
-        yield _known_items(scores)
+        yield _known_items(scores, unsurveyed)
 
 
 def line_failures(seen: Inspection, line: LineSummary, gaps: Sequence[DataGap]) -> list[str]:
@@ -127,6 +141,8 @@ def _fix(seen: Inspection) -> Verdict:
     found = ", ".join(f"{_percent(count, total)} {FIXES.get(fix, fix)}" for fix, count in seen.fixes.most_common())
     if seen.qc.gps_quality == "none":
         return Verdict("Fix quality", "unchecked", found, "None is set")
+    if STATED in seen.fixes and not seen.bad_fix.any():
+        return Verdict("Fix quality", "unchecked", found, "The file names none")
     if stretches := runs_of(seen.bad_fix):
         length_s = sum(seconds[min(stop, len(seconds) - 1)] - seconds[start] for start, stop in stretches)
         found += f"; too poor for {digits(length_s)} s{_where(seen, seconds[seen.bad_fix]) or ', off the lines'}"
@@ -185,12 +201,15 @@ def _targets(run: Run, targets: Sequence[Row]) -> Verdict:
     return Verdict("Targets", _state(loose) if targets else "unchecked", found, limit)
 
 
-def _known_items(scores: Sequence[Score]) -> Verdict:
+def _known_items(scores: Sequence[Score], unsurveyed: Sequence[Item]) -> Verdict:
     limit = f"A target within {HALO_M:g} m of each"
     if not scores:
-        return Verdict("Known items", "fail", "None lies within the survey: is the list on the same grid?", limit)
+        found = f"0 of {len(unsurveyed)} detected; none was driven over: is the list on the same grid?"
+        return Verdict("Known items", "fail", found, limit)
     missed = [score.item.name for score in scores if score.target is None]
     offsets_m = [score.offset_m for score in scores if score.target and score.offset_m is not None]
-    found = f"{len(offsets_m)} of {len(scores)} detected"
+    found = f"{len(offsets_m)} of {len(scores) + len(unsurveyed)} detected"
     found += f", median offset {np.median(offsets_m):.2f} m" if offsets_m else ""
-    return Verdict("Known items", _state(missed), found + (f"; missed: {_listed(missed)}" if missed else ""), limit)
+    found += f"; missed: {_listed(missed)}" if missed else ""
+    found += f"; never driven over: {_listed([item.name for item in unsurveyed])}" if unsurveyed else ""
+    return Verdict("Known items", _state(missed or unsurveyed), found, limit)
