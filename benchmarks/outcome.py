@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Iterable
 
 Outcome = tuple[str, bool]  # What was measured, and whether that is within its limit.
 
+SIMULATED = "All data are simulated."
+
 
 def chosen(names: Collection[str]) -> list[str]:
     """Those on the command line, or else all."""
@@ -13,14 +15,14 @@ def chosen(names: Collection[str]) -> list[str]:
     return sys.argv[1:] or list(names)
 
 
-def conclude_parts(*parts: Callable[[], Iterable[Outcome]]) -> None:
+def conclude_parts(*parts: Callable[[], Iterable[Outcome]], data: str = SIMULATED) -> None:
     named = {part.__name__: part for part in parts}
     names = chosen(named)
-    conclude((f"{name}: {text}", held) for name in names for text, held in named[name]())
+    conclude(((f"{name}: {text}", held) for name in names for text, held in named[name]()), data)
 
 
-def conclude(outcomes: Iterable[Outcome]) -> None:
-    print("All data are simulated.")
+def conclude(outcomes: Iterable[Outcome], data: str = SIMULATED) -> None:
+    print(data)
     failed = False
     for text, held in outcomes:
         print(f"{'ok  ' if held else 'FAIL'}  {text}", flush=True)

@@ -1,22 +1,10 @@
-"""Time and memory to read a generated MagArrow log of an hour, and a tenth of that. It writes 0.5 GB of scratch.
-
-`python -m benchmarks.survey_files FILE [SECONDS]` only writes such a log.
-"""
+"""A made-up MagArrow log of any length."""
 
 import math
-import multiprocessing
-import re
-import sys
-import tempfile
-import time
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pynmea2
-
-from benchmarks.outcome import Outcome, conclude
 
 HOUR_S, RATE_HZ = 3600, 1000
 
@@ -67,32 +55,3 @@ def _fix(clock: str, latitude: float, longitude: float) -> str:
     gga = pynmea2.GGA("GN", "GGA", (when, *place, "2", "12", "0.80", "103.000", "M", "45.000", "M", "", ""))
     rmc = pynmea2.RMC("GN", "RMC", (when, "A", *place, "9.72", "0.00", "010526", "", "", "D"))
     return f'G,0.800,2,12, 103.00,45.00,9.720,0.000,0,D,"{gga}","{rmc}"'
-
-
-def _read(path: Path) -> tuple[int, float, float]:
-    from rtdaq.record.imports.surveys.reading import read_survey
-
-    start = time.process_time()
-    survey = read_survey(path, {}, print, lambda share: None)
-    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    return len(survey), time.process_time() - start, int(peak[0]) * 1024 / 1e6
-
-
-def _outcomes(folder: Path) -> Iterator[Outcome]:
-    costs = []
-    for seconds in (HOUR_S // 10, HOUR_S):
-        write_magarrow(path := folder / f"{seconds}.csv", seconds)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            rows, cpu_s, peak_mb = fresh.submit(_read, path).result()
-        costs.append(cpu_s)
-        text = f"{rows:,} rows, {path.stat().st_size / 1e6:.0f} MB: {cpu_s:.1f} s of CPU, a peak of {peak_mb:.0f} MB"
-        yield text, rows == seconds * RATE_HZ and peak_mb < 330
-    yield f"ten times the rows took {costs[1] / costs[0]:.1f} times the time", costs[1] <= 12 * costs[0]
-
-
-if __name__ == "__main__":
-    if sys.argv[1:]:
-        write_magarrow(Path(sys.argv[1]), *map(int, sys.argv[2:3]))
-    else:
-        with tempfile.TemporaryDirectory() as scratch:
-            conclude(_outcomes(Path(scratch)))

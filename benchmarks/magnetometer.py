@@ -1,0 +1,169 @@
+"""The magnetometer on a real survey, Block1 in ../shared/data, and on a generated drone flight.
+
+python -m benchmarks.magnetometer [real] [added] [live] [played] [speed] [flight]
+"""
+
+import os
+import pty
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import rtdaq
+from benchmarks.magarrow_log import HOUR_S, RATE_HZ, write_magarrow
+from benchmarks.outcome import Outcome, conclude_parts
+from rtdaq.offline import replay
+from rtdaq.record.reader import Recording
+from rtdaq.record.verify import verify
+from tests.drivers.terminals import Terminal
+from tests.instruments.magnetometer import block1, runs
+
+BLOCK1 = Path(__file__).resolve().parents[2] / "shared" / "data" / "surveys" / "Block1.stn"
+RTDAQ = [sys.executable, "-m", "rtdaq"]
+SEEDS = (101, 102, 103)
+PLAYED_FROM_LINE = 140
+SCRATCH = tempfile.TemporaryDirectory(prefix="rtdaq-")
+FOLDER = Path(SCRATCH.name)
+
+
+def _targets(path: Path, *settings: str) -> Any:
+    return block1.dig_list(runs.recorded(runs.imported(path, *settings, directory=FOLDER), "target"))
+
+
+def _lag_s() -> float:
+    messages = runs.recorded(runs.imported(BLOCK1, *block1.SETTINGS, directory=FOLDER), "event")
+    return float(runs.on(messages, "event", kind="correction", name="lag")[0]["size"])
+
+
+def real() -> Iterator[Outcome]:
+    walk, run = block1.Walk.read(BLOCK1), Recording(runs.imported(BLOCK1, *block1.SETTINGS, directory=FOLDER))
+    for off in ((), ("lag",), ("heading",), ("lag", "heading")):
+        messages = list(replay(run, [f"magnetometer.corrections.{name}=false" for name in off]))
+        lagged = walk.lagged(runs.on(messages, "event", kind="correction", name="lag")[0]["size"] or 0.0)
+        targets, picks = block1.dig_list(messages), lagged.picks()
+        fits = np.array([lagged.fit(pick) for pick in picks])
+        found = int((block1.nearest(picks, targets)[1] <= 0.5).sum())
+        apart_m = np.median(np.linalg.norm(block1.nearest(fits, targets)[0] - fits, axis=1))
+        text = (
+            f"switched off: {' and '.join(off) or 'nothing'}; {found} of {len(picks)} anomalies have a target, a "
+            f"median {100 * apart_m:.1f} cm from SciPy's fit; {len(targets)} targets, "
+            f"{sum('poor_fit' in each['flags'] for each in targets)} poor; "
+            f"lines differ by {runs.on(messages, 'event', kind='line_mismatch')[0]['after_nt']:.1f} nT"
+        )
+        yield text, found >= 0.95 * len(picks) and apart_m <= 0.05
+
+
+def added() -> Iterator[Outcome]:
+    walk, lag_s = block1.Walk.read(BLOCK1), _lag_s()
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        spots, state = walk.quiet_spots(40, rng), rng.bit_generator.state
+        seeded, dipoles = walk.with_dipoles(spots, rng)
+        rng.bit_generator.state = state
+        staggered = walk.lagged(lag_s).with_dipoles(spots, rng)[0]
+        table = seeded.only(seeded.lines % 2 == 0).write_lower_table(FOLDER / "table")
+        for form, targets in (
+            ("the console's file", _targets(seeded.write_into(BLOCK1, FOLDER / "stn"), *block1.SETTINGS)),
+            ("with the survey's lag", _targets(staggered.write_into(BLOCK1, FOLDER / "stn"), *block1.SETTINGS)),
+            ("x,y,field on 1 m lines", _targets(table, "magnetometer.height_m=0.4", *block1.EARTH)),
+        ):
+            found, apart_m = block1.nearest(dipoles, targets)
+            errors_m = np.linalg.norm(found - dipoles, axis=1)
+            text = (
+                f"seed {seed}, {form}: {(apart_m <= 0.5).sum()} of 40, median {100 * np.median(errors_m):.1f} cm, "
+                f"worst {100 * errors_m.max():.0f} cm; missed: {dipoles[apart_m > 0.5].round(2).tolist()}"
+            )
+            yield text, bool((apart_m <= 0.5).sum() >= 34 and np.median(errors_m) <= 0.05)
+
+
+def _compared(ten: Any, settings: list[str], targets: Any) -> tuple[list[Any], Any]:
+    """The targets of these lines as a file, and how far each is from a live one."""
+    expected = _targets(ten.write_table(FOLDER / "ten"), *settings)
+    return expected, block1.nearest(block1.positions_of(expected) + np.array([*block1.ORIGIN, 0]), targets)[1]
+
+
+def live() -> Iterator[Outcome]:
+    """Every ten lines in turn, as serial bytes through the pipeline in simulated time."""
+    walk, settings = block1.Walk.read(BLOCK1), [*block1.SETTINGS, f"magnetometer.corrections.lag_s={_lag_s()}"]
+    for first in range(0, 160, 10):
+        ten = walk.ten_lines(first)
+        targets = block1.dig_list(runs.live(block1.as_played(ten), *settings))
+        expected, apart_m = _compared(ten, settings, targets)
+        others = [f"{each['peak_nt']:.0f}" for each, away_m in zip(expected, apart_m, strict=True) if away_m > 0.15]
+        text = f"lines {first} on: {len(expected) - len(others)} of {len(expected)} within 15 cm; {len(targets)} live"
+        yield text + (f"; the others' peaks in nT: {', '.join(others)}" if others else ""), not others
+
+
+def played() -> Iterator[Outcome]:
+    """Ten lines in real time, through pseudo-terminals into the daemon. It takes six minutes."""
+    ten = block1.Walk.read(BLOCK1).ten_lines(PLAYED_FROM_LINE)
+    settings = [*block1.SETTINGS, f"magnetometer.corrections.lag_s={_lag_s()}"]
+    stream, heard = f"ipc://{FOLDER}/stream", []
+    ports = [f"gps.port={FOLDER}/gps", f"magnetometer.port={FOLDER}/magnetometer"]
+    command = ["run", "--profile=magnetometer", f"--pub={stream}", f"--control={stream}-c", f"--record={FOLDER}/live"]
+    with ExitStack() as stack:
+        terminals = {name: stack.enter_context(Terminal(FOLDER / name)) for name in ("gps", "magnetometer")}
+        words = [*RTDAQ, *command, *(f"--set={each}" for each in (*settings, *ports))]
+        stack.callback(stack.enter_context(subprocess.Popen(words, stdout=subprocess.DEVNULL)).terminate)
+        messages = stack.enter_context(rtdaq.subscribe(stream, "health", "target", timeout_s=30))
+        next(messages)
+        player = threading.Thread(target=block1.play, args=(block1.as_played(ten), terminals))
+        player.start()
+        while player.is_alive():
+            heard.append(next(messages))
+    targets = block1.dig_list(heard)
+    expected, apart_m = _compared(ten, settings, targets)
+    text = f"{len(targets)} targets while it played, {len(expected)} from the file; worst {100 * apart_m.max():.1f} cm"
+    yield text, len(targets) == len(expected) and apart_m.max() <= 0.15
+
+
+def _timed(*words: object) -> tuple[float, float, bytes]:
+    """A command's seconds, its peak memory in MB, and what it showed on a terminal."""
+    near, far = pty.openpty()
+    start_s, shown = time.perf_counter(), b""
+    environment = os.environ | {"TERM": "xterm"}
+    process = subprocess.Popen([*RTDAQ, *map(str, words)], stdout=subprocess.DEVNULL, stderr=far, env=environment)
+    os.close(far)
+    try:
+        while data := os.read(near, 65536):
+            shown += data
+    except OSError:  # The command has ended.
+        os.close(near)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    assert not process.returncode, shown[-2000:]
+    return time.perf_counter() - start_s, usage.ru_maxrss * 1024 / 1e6, shown
+
+
+def speed() -> Iterator[Outcome]:
+    survey_s = float(np.ptp(block1.Walk.read(BLOCK1).seconds))
+    import_s = _timed("import", BLOCK1, "-o", FOLDER / "speed", *(f"--set={each}" for each in block1.SETTINGS))[0]
+    replay_s = _timed("replay", FOLDER / "speed", "--json")[0]
+    for what, seconds in (("import", import_s), ("replay", replay_s), ("both together", import_s + replay_s)):
+        yield f"{what}: {seconds:.1f} s, {survey_s / seconds:.0f} times real time", survey_s / seconds >= 500
+
+
+def flight() -> Iterator[Outcome]:
+    """Generated MagArrow logs of six minutes and of an hour."""
+    costs_s = []
+    for seconds in (HOUR_S // 10, HOUR_S):
+        write_magarrow(log := FOLDER / "flight", seconds)
+        took_s, peak_mb, shown = _timed("import", log, "-o", run := FOLDER / f"flight-{seconds}")
+        costs_s.append(took_s)
+        readings = verify(Recording(run)).messages["mag.total"]
+        text = f"{readings:,} readings in {took_s:.0f} s, with a peak of {peak_mb:.0f} MB"
+        yield text, readings == seconds * RATE_HZ and peak_mb < 500 and b"Finding targets" in shown
+    yield f"ten times the rows took {costs_s[1] / costs_s[0]:.1f} times the time", costs_s[1] <= 12 * costs_s[0]
+
+
+if __name__ == "__main__":
+    with SCRATCH:
+        conclude_parts(real, added, live, played, speed, flight, data="Block1 is real; its added dipoles are not.")
