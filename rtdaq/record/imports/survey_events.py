@@ -13,6 +13,7 @@ _WALKING_M_S = 1.0  # The pace that is assumed of a file with no times,
 _LONGEST_INTERVAL_S = 0.25  # unless its readings would then be further apart than this.
 _PAUSE_S, _PAUSE_INTERVALS = 1.0, 3  # A longer silence than both breaks the track.
 _JUMP_STEPS = 5  # So does a step this many times as long as those around it, in a file with no times.
+_RUN_STEPS, _ONWARD = 8, 0.7  # So many steps lead somewhere if they gain this share of their length.
 _SHORTEST_BREAK_S, _LONGEST_BREAK_S = 2.0, 3600.0
 _EVENT_S, _EVENT_READINGS = 10.0, 4096
 _SAMPLED = 100_000
@@ -87,7 +88,7 @@ def _paced(survey: SurveyFile) -> tuple[Floats, Mask]:
     if survey.coordinates == "geographic":
         steps *= 111_000 * np.array([np.cos(np.radians(np.nanmedian(survey.y))), 1])
     lengths_m = np.hypot(*steps.T)
-    usual_m = float(np.median(moving)) if len(moving := lengths_m[lengths_m > 0]) else _WALKING_M_S
+    usual_m = _usual_step_m(steps, lengths_m)
     breaks = lengths_m > _JUMP_STEPS * usual_m
     # A step sideways, between two that run opposite ways, is the whole of a turn.
     before, after = steps[:-2], steps[2:]
@@ -96,3 +97,14 @@ def _paced(survey: SurveyFile) -> tuple[Floats, Mask]:
     breaks[1:-1] |= reverses & sideways & (np.minimum(lengths_m[:-2], lengths_m[2:]) > usual_m / 2)
     speed_m_s = max(_WALKING_M_S, usual_m / _LONGEST_INTERVAL_S)
     return np.nan_to_num(lengths_m, nan=usual_m).clip(usual_m / 2) / speed_m_s, breaks
+
+
+def _usual_step_m(steps: Floats, lengths_m: Floats) -> float:
+    """Of the steps that lead somewhere. A receiver's noise during a long halt may be most of the file."""
+    count = len(steps) // _RUN_STEPS * _RUN_STEPS
+    runs_m = lengths_m[:count].reshape(-1, _RUN_STEPS)
+    onward = np.hypot(*steps[:count].reshape(-1, _RUN_STEPS, 2).sum(axis=1).T) > _ONWARD * runs_m.sum(axis=1)
+    for each_m in (runs_m[onward], lengths_m):
+        if len(moving := each_m[each_m > 0]):
+            return float(np.median(moving))
+    return _WALKING_M_S
