@@ -44,7 +44,7 @@ class Corrections:
         if settings.spikes:
             # The further apart the readings, the less of a real peak need show in its neighbours.
             contrast = 2 * (1 + (spacing / _NEAREST) ** 2) ** 2.5
-            padded = np.pad(fields_nt, ((NEIGHBOURS, NEIGHBOURS), (0, 0)), constant_values=np.nan)
+            padded = np.pad(fields_nt, ((NEIGHBOURS, NEIGHBOURS), (0, 0)), "reflect")
             wild = spikes(padded, _SPIKE_NT, contrast)
         corrected = np.where(wild, np.nan, fields_nt)
         if settings.diurnal:

@@ -24,6 +24,7 @@ from rtdaq.tracking.passes import velocity
 
 _BINS_PER_HEIGHT = 8  # Readings are averaged over this share of the height, which is too short to widen an anomaly.
 _SHORTEST_BIN_M = 0.04
+_BRISK_M_S = 1.5
 
 
 class MagnetometerStage:
@@ -108,7 +109,7 @@ class MagnetometerStage:
         rows = stretch.rows
         velocity_m_s = velocity(rows.seconds, rows.centre[:, :2])
         speed_m_s = np.nan_to_num(np.hypot(*velocity_m_s.T))
-        spacing = (speed_m_s * stretch.interval_s)[:, None] / rows.heights_m.clip(_SHORTEST_BIN_M)
+        spacing = _steps_m(rows)[:, None] / rows.heights_m.clip(_SHORTEST_BIN_M)
         whole = self._corrections.apply(rows.read_nt, rows.diurnal_nt, rows.rotation[:, :2, 1], velocity_m_s, spacing)
         own, corrected = rows.part(due), Corrected(whole.fields_nt[due], whole.spikes[due], whole.shifts_m[due])
         self._corrections.count(own.read_nt, own.diurnal_nt, corrected)
@@ -169,3 +170,10 @@ class MagnetometerStage:
         swath = Swath(seconds * self._rate_hz, uncertainty_m, assumed, unfiltered, sensors, fields_nt, local)
         self._targets.dig_list.orient(self._earth)
         yield from self._targets.extend(swath, interval_s)
+
+
+def _steps_m(rows: Rows) -> Floats:
+    """From each reading to the further of its neighbours. With no position, the sensors may well be moving."""
+    steps_m = np.hypot(*np.diff(rows.centre[:, :2], axis=0).T)
+    steps_m = np.pad(np.where(np.isnan(steps_m), _BRISK_M_S * np.diff(rows.seconds), steps_m), 1)
+    return np.asarray(np.maximum(steps_m[:-1], steps_m[1:]))
