@@ -7,10 +7,12 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.dsp.running import running_median
+from rtdaq.dsp.spikes import NEIGHBOURS
 
 _KNOTS = 4  # Medians that are worked out within one reach. Straight lines join them.
 _FEWEST_IN_REACH = 5
 _MOST_IN_MEDIAN = 128
+_QUIET_S = 1.5
 
 
 class Rows(NamedTuple):
@@ -38,6 +40,7 @@ class Stretch:
         self.interval_s = 0.0
         self._least_reach_s = median_s / 2
         self._done = 0
+        self._given_s = first.seconds[0]  # The newest row's time when any was last due.
 
     @property
     def _reach_s(self) -> float:
@@ -58,6 +61,11 @@ class Stretch:
         if len(seconds) > 1:
             self.interval_s = float(np.median(np.diff(seconds[-_MOST_IN_MEDIAN:])))
         end = len(seconds) if everything else int(seconds.searchsorted(seconds[-1] - self._margin_s))
+        if end <= self._done < len(seconds) - NEIGHBOURS and seconds[-1] > self._given_s + _QUIET_S:
+            # While the first median fills, a reading now and then shows that the sensors work.
+            end = self._done + 1
+        if end > self._done:
+            self._given_s = seconds[-1]
         due, self._done = slice(self._done, max(end, self._done)), max(end, self._done)
         return due
 
