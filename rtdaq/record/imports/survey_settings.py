@@ -28,6 +28,7 @@ NAME = PROFILE.name
 
 _FLOWN = ("MagArrow", "MagDrone")
 _FLYING_HEIGHT_M, _FLYING_ERROR_M = 2.0, 2.5
+_HIGHEST_M = 100.0
 _SAMPLED = 100_000
 _AGREES, _DISAGREES = 0.03, 0.08  # A survey's median field against the model's. Geology seldom adds 1%.
 _COMPARED_S = 0.02
@@ -79,7 +80,13 @@ def _sensors(profile: MagnetometerProfile, survey: SurveyFile, given: set[str], 
     heights_m = np.zeros(count) + profile.height_m
     if survey.heights_m is not None and not np.isnan(survey.heights_m).all(axis=0).any():
         usual_m = np.nanmedian(survey.heights_m, axis=0).astype(float).round(3)
+        if usual_m.min() < 0:
+            raise InputError(
+                f"the file's heights are about {usual_m.min():g} m, which is below the ground: name the height above "
+                f"it with --map height=COLUMN, or give --map height= --set {NAME}.height_m=METRES"
+            )
         heights_m = usual_m if len(usual_m) == count else usual_m + heights_m - heights_m.min()
+        heights_m -= max(heights_m.max() - _HIGHEST_M, 0)  # The setting serves only readings that have no height.
     elif f"{NAME}.height_m" not in given:
         heights_m[:] = _FLYING_HEIGHT_M if survey.form in _FLOWN else heights_m
         warn(

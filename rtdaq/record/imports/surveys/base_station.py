@@ -24,7 +24,7 @@ from rtdaq.record.imports.surveys.tables import read_timed
 
 _REACH_S = 300.0  # The field changes little for so long before or after a reading.
 _BRIDGED_S = 1800.0
-_LEAST_COVERED = 0.9
+_LEAST_COVERED, _LEAST_WITHIN = 0.9, 0.5
 _ZONES_H = 14
 _DATED = ("utc", "console")
 
@@ -120,11 +120,11 @@ class _Match:
         self._base, self._survey, self._undated = base, survey, undated
         self._bridged = np.concatenate([[False], np.diff(base) <= max(_BRIDGED_S, 3 * usual_step(base)), [False]])
 
-    def covered(self, shift_s: float) -> Mask:
+    def covered(self, shift_s: float, reach_s: float = _REACH_S) -> Mask:
         times = self._survey + shift_s
         after = np.searchsorted(self._base, times)
         beside = self._base[np.clip([after - 1, after], 0, len(self._base) - 1)]
-        covered: Mask = self._bridged[after] | (np.abs(beside - times).min(axis=0) <= _REACH_S)
+        covered: Mask = self._bridged[after] | (np.abs(beside - times).min(axis=0) <= reach_s)
         return covered
 
     def shifts(self, offset_h: float) -> list[float]:
@@ -134,7 +134,9 @@ class _Match:
             middle_day = (np.median(self._survey) + shifts[0]) // DAY_S
             days = np.unique(self._base // DAY_S)[:400] - middle_day
             shifts = [shifts[0] + day * DAY_S for day in sorted({*days - 1, *days, *days + 1})]
-        return [shift for shift in shifts if self.covered(shift).mean() >= _LEAST_COVERED]
+        shifts = [shift for shift in shifts if self.covered(shift).mean() >= _LEAST_COVERED]
+        # A short survey could lie wholly beyond the base's readings, and then nothing of its change is known.
+        return [shift for shift in shifts if self.covered(shift, usual_step(self._base)).mean() >= _LEAST_WITHIN]
 
     def remedy(self) -> str:
         for step in (1, 0.5, 0.25):

@@ -14,19 +14,22 @@ _JUDGED = 100_000
 _UNITS = {"µT": 1e3, "gauss": 1e5, "mT": 1e6, "tesla": 1e9, "milligauss": 100, "tenths of nT": 0.1, "pT": 1e-3}
 
 
-def is_field(values: Floats) -> bool:
+def is_field(values: Floats, *, still: bool = False) -> bool:
+    """The field at a sensor that stands `still` may rise as evenly as a counter."""
     given = _given(values)
-    return len(given) > 0 and _like_earth(given).mean() >= 0.5 and not _counts(values)
+    return len(given) > 0 and _like_earth(given).mean() >= 0.5 and (still or not _counts(values))
 
 
-def total_fields(source: Source, columns: Floats, titles: Sequence[str]) -> tuple[Floats, list[int]]:
+def total_fields(
+    source: Source, columns: Floats, titles: Sequence[str], *, still: bool = False
+) -> tuple[Floats, list[int]]:
     """Reading × sensor with NaN for dropouts, changed in place; and which sensors are there at all."""
     present = [sensor for sensor, values in enumerate(columns.T) if len(_given(values))]
     if not present:
         raise source.error(f"{titles[0]} has no reading, only dropouts")
     for sensor in present:
         values = columns[:, sensor]
-        if not is_field(values):
+        if not is_field(values, still=still):
             raise source.error(f"{titles[sensor]} is not a total field in nT: {_what_else(values)}")
         values[(values < _MEASURABLE_NT[0]) | (values > _MEASURABLE_NT[1]) | _dummy(values)] = np.nan
     return columns if len(present) == columns.shape[1] else columns[:, present], present

@@ -20,6 +20,7 @@ from rtdaq.record.imports.surveys.track import fill, fill_quality
 
 _COORDINATES: dict[str, Coordinates] = {"x": "local", "easting": "grid", "longitude": "geographic"}
 _HIGHEST_M = 10.0  # A plain `height` that is more than this is an elevation.
+_USUAL_HZ = 10.0  # Of a logger whose table has no times.
 
 
 def read_survey_table(source: Source, layout: Layout) -> SurveyFile:
@@ -61,7 +62,7 @@ def read_timed(
     across_m = gather_sensors(source, rows) if "sensor" in columns else None
     if layout.pair and layout.pair[0] == "longitude":
         across_m = None  # They would be in degrees.
-    columns["fields"], present = total_fields(source, columns["fields"], titles * MOST_SENSORS)
+    columns["fields"], present = total_fields(source, columns["fields"], titles * MOST_SENSORS, still=not layout.pair)
     if "heights" in columns and columns["heights"].shape[1] > 1:
         columns["heights"] = columns["heights"][:, present]
     if clock:
@@ -107,7 +108,8 @@ def _place(source: Source, layout: Layout, columns: Columns, seconds: Floats, *,
     if "quality" in columns:
         x[_without_fix(columns["quality"])] = np.nan
     drop_void(x, y, coordinates)
-    if timed and coordinates != "local" and (repeats := held(x, y, seconds, coordinates)).any():
+    may_repeat = coordinates != "local" if timed else coordinates == "geographic"
+    if may_repeat and (repeats := held(x, y, seconds if timed else seconds / _USUAL_HZ, coordinates)).any():
         source.warn("its positions repeat until the next fix, so the readings between were placed by interpolation")
         x[repeats] = y[repeats] = np.nan
     drop_wild(source, x, y, coordinates)
