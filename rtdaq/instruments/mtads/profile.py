@@ -2,6 +2,8 @@
 
 from typing import ClassVar
 
+from msgspec import structs
+
 from rtdaq.drivers.plan import Acquisition, Pattern
 from rtdaq.drivers.settings import DaqSettings
 from rtdaq.instruments.earth_field import TargetSettings
@@ -16,6 +18,7 @@ from rtdaq.instruments.mtads.settings import (
 from rtdaq.instruments.profile import BoardProfile, Height, Offset
 from rtdaq.instruments.stage import Stage
 
+_BOARD = "Dev30"
 _ABREAST = tuple((0.25 * place, 0.0, 0.0) for place in range(-3, 4))
 
 
@@ -28,7 +31,7 @@ class MtadsProfile(BoardProfile, frozen=True):
 
     offset_m: Offset = (0.0, 0.0, -1.5)
     height_m: Height = 0.25
-    daq: DaqSettings = DaqSettings(rate_hz=1000.0, inputs={"pps": "Dev30/ai0"})
+    daq: DaqSettings = DaqSettings(rate_hz=1000.0, inputs={"pps": f"{_BOARD}/ai0"})
     trigger: TriggerSettings = TriggerSettings()
     console_a: ConsoleSettings = ConsoleSettings("/dev/rtdaq-console-a", sensors_m=_ABREAST[:4])
     console_b: ConsoleSettings = ConsoleSettings("/dev/rtdaq-console-b", sensors_m=_ABREAST[4:])
@@ -69,7 +72,12 @@ class MtadsProfile(BoardProfile, frozen=True):
         pulse = Pattern("trigger.pulse", self.trigger.pulse, pulse_levels(period, marked=not self.tagged))
         tag = Pattern("trigger.tag", self.trigger.tag, tag_volts(period))
         patterns = (pulse, tag) if self.tagged else (pulse,) if self.trigger.pulse else ()
-        return Acquisition(self.name, self.daq, samples, samples, patterns=patterns)
+        daq = self.daq
+        if not any(daq.inputs.values()):
+            # The board's sample clock runs only while it reads an input, so it reads one that has no wire.
+            board = self.trigger.pulse.lstrip("/").partition("/")[0] or _BOARD
+            daq = structs.replace(daq, inputs={"pps": f"{board}/ai0"})
+        return Acquisition(self.name, daq, samples, samples, patterns=patterns)
 
     def ports(self) -> dict[str, tuple[str, int]]:
         links = {**self.consoles, "altimeter": self.altimeter, "tilt": self.tilt}
