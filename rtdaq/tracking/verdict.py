@@ -1,5 +1,7 @@
 """From a fitted item to what the dig list says of it."""
 
+import math
+
 import numpy as np
 
 from rtdaq.arrays import Floats
@@ -23,6 +25,7 @@ _UNKNOWN = (
     *("azimuth_deg", "dip_deg", "axis_uncertainty_deg", "match"),
 )
 _SHARED_BY_PASSES = 0.7  # Of a fix's error: the part that lasts from one pass to the next.
+_WANDER_M = 0.03  # Beyond this, the error is a datum's, a lag's or a poor solution's, and more passes do not lessen it.
 
 
 def is_target(item: Item, trigger: Trigger, *, kept: bool) -> bool:
@@ -68,8 +71,12 @@ def estimate(item: Item, gates: Gates, library: Library) -> Estimate:
         item.misfit,
         fields,
         flags,
-        _SHARED_BY_PASSES * item.pose_uncertainty_m,
+        _shared_m(item.pose_uncertainty_m),
     )
+
+
+def _shared_m(pose_uncertainty_m: float) -> float:
+    return math.sqrt(pose_uncertainty_m**2 - (1 - _SHARED_BY_PASSES**2) * min(pose_uncertainty_m, _WANDER_M) ** 2)
 
 
 def unfitted(position: Floats, peak: float) -> Estimate:

@@ -53,3 +53,16 @@ def test_the_latency_of_released_configs_is_answered_with_the_value_to_give_it()
 
 def test_a_grid_in_feet_on_the_receivers_datum_is_go():
     assert health("pose.epsg=2224", "gps.datum_epsg=4269")["verdict"] == "GO"
+
+
+def test_an_array_whose_only_input_is_unwired_is_go():
+    config = load_config(None, ["mtads"], ['mtads.daq.inputs.pps=""'])
+    last = on(process(config, simulated(config, 10, targets=[], pps={"amplitude_v": 0})), "health")[-1]
+    assert (last["verdict"], last["clocks"]["mtads"]["state"]) == ("GO", "serial_only")
+
+
+def test_a_targets_uncertainty_holds_all_of_an_error_that_its_readings_share():
+    config = load_config(None, ["alltem"], ["pose.epsg=26911"])
+    messages = process(config, simulated(config, 7, route={"still_s": 2, "speed_m_per_s": 1.2}))
+    (datum,) = on(messages, "event", "datum")
+    assert on(messages, "target")[-1]["position_uncertainty_m"] >= 0.999 * datum["accuracy_m"] > 1
