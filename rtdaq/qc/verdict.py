@@ -25,6 +25,8 @@ _EXPLAINED_BY = {
     "lock": ("phase_slip", "no_current"),
     "channels": ("dead",),
 }
+# The check of data waits for a background that is being taken, and a bad one has an alarm of its own.
+_UNSOUND = UNSOUND - {"no_background", "bad_background"}
 _RECEIVER_FAULTS = ("port", "silent", "wrong_baud", "no_fix", "unnamed_grid")
 
 
@@ -74,8 +76,7 @@ class Judge:
             seen.interval_samples = interval
 
     def see_on_line(self, device: str, flags: tuple[str, ...]) -> None:
-        # A background that is being taken is no fault, and the check of data waits for it.
-        self._seen[device].unsound.update(flag for flag in flags if flag in UNSOUND and flag != "no_background")
+        self._seen[device].unsound.update(_UNSOUND.intersection(flags))
 
     def see_fix(self, quality: str) -> None:
         if self._poorest_fix is None or limits.fix_rank(quality) < limits.fix_rank(self._poorest_fix):

@@ -153,6 +153,7 @@ def test_each_instrument_says_no_go_until_it_has_mended_its_background(name, tab
     reasons = [" ".join(each["reasons"]) for each in messages if each["topic"] == "health"]
     assert any("near metal" in each for each in reasons)
     assert "near metal" not in reasons[-1]
+    assert not any("bad background" in each for each in reasons), "Nothing repeats the alarm once it has ended"
     readings = [each for each in messages if each["topic"] in READINGS]
     assert any("bad_background" in each["flags"] for each in readings)
     assert UNSOUND.isdisjoint(readings[-1]["flags"])
