@@ -15,6 +15,7 @@ from rtdaq.files.table import LIMIT_BYTES, Table, read_table
 from rtdaq.files.text import read_text
 from rtdaq.office.dig_list import Row
 from rtdaq.office.grid_unit import GridUnit
+from rtdaq.timing.projection import Projection, check_grid
 
 HALO_M = 0.5
 
@@ -30,6 +31,7 @@ class Item(NamedTuple):
     easting: float
     northing: float
     depth_m: float | None
+    epsg: int | None = None  # The simulator's own grid, which need not be the run's.
 
 
 class Score(NamedTuple):
@@ -63,6 +65,19 @@ def unit_of(path: Path) -> str:
 def in_metres(items: Sequence[Item], unit: str, grid: GridUnit) -> list[Item]:
     factor = {"m": 1.0, "ft": grid.metres if "foot" in grid.name else _FOOT_M}.get(unit, grid.metres)
     return [item._replace(easting=factor * item.easting, northing=factor * item.northing) for item in items]
+
+
+def on_grid(items: Sequence[Item], epsg: int | None, datum_epsg: int) -> list[Item]:
+    """Those that name another grid go the way that the simulated receiver's fixes went."""
+    if not items or not epsg or not (own := items[0].epsg) or own == epsg:
+        return list(items)
+    check_grid("the items' epsg", own)
+    source, target, moved = Projection(own), Projection(epsg, datum_epsg), []
+    for item in items:
+        place = source.geographic(item.easting, item.northing)
+        easting, northing = (target.grid(*place) if place else None) or item[1:3]
+        moved.append(item._replace(easting=easting, northing=northing, epsg=epsg))
+    return moved
 
 
 def score(items: Sequence[Item], targets: Sequence[Row]) -> list[Score]:
@@ -103,7 +118,13 @@ def _from_truth(path: Path) -> list[Item]:
         if truth["version"] != 1:
             raise InputError(f"{path} has version {truth['version']!r:.20}, and this rtdaq reads version 1 only")
         items = [
-            Item(f"{each['kind']} {each['number']}", *(float(each[key]) for key in ("easting", "northing", "depth")))
+            Item(
+                f"{each['kind']} {each['number']}",
+                float(each["easting"]),
+                float(each["northing"]),
+                float(each["depth"]),
+                int(truth.get("epsg") or 0) or None,
+            )
             for each in truth["targets"]
         ]
     except (ValueError, LookupError, TypeError, RecursionError):

@@ -16,7 +16,7 @@ from rtdaq.office.dig_list import ranked
 from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.report import verdicts
 from rtdaq.office.report.inspection import REACH_SWATHS, Inspection
-from rtdaq.office.report.known_items import HALO_M, Item, in_metres, places_of, score, unmatched
+from rtdaq.office.report.known_items import HALO_M, Item, in_metres, on_grid, places_of, score, unmatched
 from rtdaq.office.report.maps import Maps
 from rtdaq.office.report.strips import strips
 from rtdaq.office.run import Hindsight, Run, open_run
@@ -39,6 +39,7 @@ class Report:
             inspections = [Inspection(run, series) for series in run.readings]
         targets = ranked(run.survey)
         items = in_metres(self.items or (), self.items_unit, GridUnit.of(run.survey.epsg))
+        items = on_grid(items, run.survey.epsg, run.survey.config.gps.datum_epsg)
         surveyed, unsurveyed = _by_coverage(items, inspections)
         scores = None if self.items is None else score(surveyed, targets)
         checks = [verdict for seen in inspections for verdict in verdicts.instrument_verdicts(seen)]
