@@ -23,6 +23,7 @@ _FIX_REMEDIES = {
     "corrections": "as the corrections are old: check the base and its radio or network link",
     "digits": "as the receiver prints too few digits: set it to send at least 6 decimals of a minute",
 }
+NO_TIME = "no time"
 RECORDING_FAULTS = {"full": "the disk is full", "stalled": "the disk has stalled", "failed": "the disk has failed"}
 
 
@@ -139,7 +140,7 @@ def clock_check(
     state, sigma_s = clock["state"], clock["uncertainty_s"]
     if sigma_s is None:
         text = "The clock has no time from the receiver: wait until that has had a fix for a few seconds"
-        return Check("clock", "Clock", "fail", "no time", text)
+        return Check("clock", "Clock", "fail", NO_TIME, text)
     shown = f"±{_duration(sigma_s)}"
     if clock.get("awaiting_pulse") and sigma_s > qc.time_uncertainty_s:
         return Check("clock", "Clock", "wait", shown, "The clock is looking for the pulse: wait a few seconds")

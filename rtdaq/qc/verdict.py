@@ -156,8 +156,11 @@ class Judge:
             if self._poorest_fix and not self._by_beacon:
                 quality = min(quality, self._poorest_fix, key=limits.fix_rank)
             seen_moving = [self._seen[name] for name in moving]
-            yield None, checks.gps_check(quality, gps, seen_moving, qc, by_beacon=self._by_beacon)
             age_s = gps.get("correction_age_s") if self._needs_gps else None
+            # Corrections that fail their own check are not blamed twice.
+            blamed = gps.get("uncertainty_cause") == "corrections" and not limits.good_corrections(age_s, qc)
+            fix = checks.gps_check(quality, gps, seen_moving, qc, by_beacon=self._by_beacon)
+            yield None, replace(fix, state="warn") if blamed and fix.value.startswith("±") else fix
             self._corrected |= age_s is not None
             if self._corrected:
                 yield None, checks.corrections_check(age_s, qc)
@@ -199,10 +202,11 @@ class Judge:
 
 
 def _explains(other: Alarm, device: str | None, check: Check) -> bool:
+    receiver_fails = other["source"] == "gps" and other["code"] in _RECEIVER_FAULTS
     if check.name == "clock":
-        return other["code"] in ALARMS
+        return other["code"] in ALARMS or (check.value == checks.NO_TIME and receiver_fails)
     if check.name == "gps":
-        return other["source"] == "gps" and other["code"] in _RECEIVER_FAULTS
+        return receiver_fails
     if device is None:
         return check.name == "recording" and other["source"] == "recorder"
     return bool(other["source"] == device and other["code"].startswith(_EXPLAINED_BY.get(check.name, ())))

@@ -295,7 +295,10 @@ class Discipline:
         if self.late_s is None:
             return "the stated start is too uncertain to name a pulse. Import again with a better `--start`"
         if sample < self._doubt_until:
-            return "the sentences have not kept in step with the pulses. Raise the baud rate or send fewer, and restart"
+            return (
+                "the sentences have not kept in step with the pulses. If the receiver's fixes come about a second "
+                "late, set `gps.latency_s` to [0.6, 1.4]; if not, raise the baud rate or send fewer. Then restart"
+            )
         least_s, most_s = self._latency_s
         if not seconds_that_fit(self.late_s, self._latency_s) or self.late_s > most_s:
             return (

@@ -31,6 +31,8 @@ def test_a_part_of_the_sweep_keeps_within_every_limit():
         ([], {"noise_m": 0.6}, "solution is poor", []),
         ([], {"decimals": 3}, "too few digits", []),
         ([], {"correction_age_s": 25}, "25 s old", ["corrections"]),
+        ([], {"correction_age_s": 200}, "200 s old", ["corrections"]),
+        ([], {"latency_s": 0.99}, "`gps.latency_s`", []),
         ([], {"latency_s": 1.15, "rate_hz": 5}, "1 s wrong", ["second_wrong"]),
         ([], {"heading_offset_deg": -90}, "`pose.heading_offset_deg` to -90", ["heading_mounting"]),
         ([], {"quality": "none"}, "antenna", ["no_fix"]),
@@ -41,7 +43,7 @@ def test_a_part_of_the_sweep_keeps_within_every_limit():
 def test_each_fault_of_a_receiver_is_no_go_and_says_what_to_do(settings, receiver, words, alarms):
     last = health(*settings, receiver=receiver, route={"still_s": 2, "speed_m_per_s": 1.0})
     assert (last["verdict"], words in last["reasons"][0]) == ("NO-GO", True), last["reasons"]
-    assert all(REMEDY.search(reason) for reason in last["reasons"])
+    assert [bool(REMEDY.search(reason)) for reason in last["reasons"]] == [True], last["reasons"]
     assert [each["code"] for each in last["alarms"] if each["level"] == "alarm"] == alarms
 
 
