@@ -68,9 +68,20 @@ def _period_s(arrivals_s: Floats) -> float | None:
     """The mean over short spans, leaving out those that hold a loss or a pause."""
     if len(arrivals_s) < 2:
         return None
+    if bunched_s := _bunched_period_s(np.diff(arrivals_s)):
+        return bunched_s
     lines = int(np.median(arrivals_s.searchsorted(arrivals_s + _SPAN_S) - np.arange(len(arrivals_s))))
     lines = min(lines, len(arrivals_s) - 1)
     spans_s = arrivals_s[lines:] - arrivals_s[:-lines]
     short_s, usual_s = np.quantile(spans_s, (0.1, 0.5), method="lower")
     near = np.abs(spans_s - usual_s) <= max(usual_s / lines / 2, usual_s - short_s)
     return float(spans_s[near].mean() / lines)
+
+
+def _bunched_period_s(gaps_s: Floats) -> float | None:
+    """From whole bunches, if the lines come in ones that are too long for a short span, as over a radio link."""
+    gaps_s = gaps_s[gaps_s <= LOOKAHEAD_S]
+    ends = np.flatnonzero(gaps_s > _SPAN_S / 4)
+    if len(ends) < 2 or gaps_s[ends].sum() < gaps_s.sum() / 2 or np.quantile(gaps_s, 0.4) > gaps_s.mean() / 10:
+        return None
+    return float(gaps_s[ends[0] : ends[-1]].mean())

@@ -5,6 +5,7 @@ import pytest
 from pyproj import Proj
 
 from rtdaq.errors import InputError
+from rtdaq.timing.cadence import Cadence
 from tests.instruments.magnetometer.block1 import EARTH, ORIGIN, Walk, as_played, dig_list, nearest
 from tests.instruments.magnetometer.runs import imported, live, on, places_of, recorded
 from tests.instruments.magnetometer.walks import DIPOLES, START, Lines, field_nt, write_table
@@ -75,3 +76,12 @@ def test_the_wait_for_the_first_median_is_no_alarm(every, median_s):
     messages = live(sent, "magnetometer.height_m=1,0.3", f"magnetometer.signal.median_s={median_s}")
     assert "give no readings" not in str(on(messages, "health"))
     assert len(on(messages, "mag.total")) == len(seconds)
+
+
+@pytest.mark.parametrize(("rate_hz", "bunch_s"), [(10, 0.2), (10, 0.4), (20, 0.3), (100, 0.25)])
+def test_lines_that_come_in_long_bunches_get_their_own_times(rate_hz, bunch_s):
+    cadence, timed = Cadence(), []
+    for taken_s in np.arange(0, 12, 1 / rate_hz):
+        cadence.add(arrival_s := np.ceil(taken_s / bunch_s - 1e-9) * bunch_s, taken_s)
+        timed += cadence.take(arrival_s - 0.1)
+    assert max(abs(each.seconds - each.reading) for each in timed[2 * rate_hz :]) < 0.03
