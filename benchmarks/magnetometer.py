@@ -29,7 +29,7 @@ from tests.instruments.magnetometer import block1, runs
 BLOCK1 = Path(__file__).resolve().parents[2] / "shared" / "data" / "surveys" / "Block1.stn"
 RTDAQ = [sys.executable, "-m", "rtdaq"]
 SEEDS = (101, 102, 103)
-PLAYED_FROM_LINE = 140
+PLAYED_FROM_LINE = 20
 SCRATCH = tempfile.TemporaryDirectory(prefix="rtdaq-")
 FOLDER = Path(SCRATCH.name)
 

@@ -104,7 +104,7 @@ def test_dipoles_added_to_its_quiet_ground_are_found(path, walk, form, tmp_path)
 
 
 def test_ten_lines_give_the_same_targets_live(walk, lag_s, tmp_path):
-    ten, settings = walk.ten_lines(140), (*SETTINGS, f"magnetometer.corrections.lag_s={lag_s}")
+    ten, settings = walk.ten_lines(20), (*SETTINGS, f"magnetometer.corrections.lag_s={lag_s}")
     expected = positions_of(dig_list(recorded(imported(ten.write_table(tmp_path / "ten"), *settings), "target")))
     messages = live(as_played(ten), *settings)
     last = on(messages, "health")[-1]
