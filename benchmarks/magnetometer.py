@@ -103,7 +103,7 @@ def live() -> Iterator[Outcome]:
 
 
 def played() -> Iterator[Outcome]:
-    """Ten lines in real time, through pseudo-terminals into the daemon. It takes six minutes."""
+    """Ten lines in real time, through pseudo-terminals into the daemon. It takes nine minutes."""
     ten = block1.Walk.read(BLOCK1).ten_lines(PLAYED_FROM_LINE)
     settings = [*block1.SETTINGS, f"magnetometer.corrections.lag_s={_lag_s()}"]
     stream, heard = f"ipc://{FOLDER}/stream", []

@@ -1,10 +1,11 @@
-"""A Geometrics CM-221 counter, and the serial link from it to the host."""
+"""Caesium sensors on Geometrics CM-221 counters, and the serial link from those to the host."""
 
 from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
 
+from hil_sim.rigs.rig import RigSettings
 from rtdaq.files.schema import Section
 
 _Share = Annotated[float, Meta(ge=0, le=1)]
@@ -18,6 +19,17 @@ class LinkSettings(Section, frozen=True):
     delayed: Annotated[_Share, Meta(description="The share of lines that are delayed, and hold up the next.")] = 0.01
     lost: Annotated[_Share, Meta(description="The share that vanish without a trace.")] = 0.0
     garbled: Annotated[_Share, Meta(description="The share in which one bit is flipped.")] = 0.0
+
+
+class SensorSettings(RigSettings, frozen=True):
+    """What total-field sensors read besides the buried items."""
+
+    noise_nt: Annotated[float, Meta(ge=0, le=1000, description="White noise on each reading, rms.")] = 0.05
+    platform_nt: Annotated[
+        float, Meta(ge=0, le=1000, description="The vehicle's own field, which turns and rolls with it.")
+    ] = 5.0
+    geology_nt: Annotated[float, Meta(ge=0, le=1e4, description="Rms, in wavelengths of 80 to 800 m.")] = 10.0
+    diurnal_nt: Annotated[float, Meta(ge=0, le=1e4, description="Rms, in periods of 10 minutes to a day.")] = 10.0
 
 
 def counter_record(field_nt: float, level: int) -> str:

@@ -9,8 +9,8 @@ from msgspec import Meta
 
 from hil_sim.arrays import Floats
 from hil_sim.physics.noise import Patches, Wander, generator
-from hil_sim.rigs.counter import LinkSettings, carry, counter_record
-from hil_sim.rigs.rig import Height, Offset, RigSettings, Stimulus, Swath
+from hil_sim.rigs.counter import LinkSettings, SensorSettings, carry, counter_record
+from hil_sim.rigs.rig import Height, Offset, Stimulus, Swath
 from hil_sim.world import World
 
 _PORT = "magnetometer"
@@ -18,7 +18,7 @@ _BATCH = 50
 _Arm = Annotated[float, Meta(ge=-100, le=100)]
 
 
-class MagnetometerSettings(RigSettings, frozen=True):
+class MagnetometerSettings(SensorSettings, frozen=True):
     """Total-field sensors that read at their own rate."""
 
     offset_m: Offset = (0.0, 0.0, -1.5)
@@ -30,12 +30,6 @@ class MagnetometerSettings(RigSettings, frozen=True):
     ] = ((0.0, 0.0, 0.0),)
     rate_hz: Annotated[float, Meta(ge=0.5, le=1000, description="Readings a second, by the counter's clock.")] = 10.0
     link: LinkSettings = LinkSettings(jitter_s=0.05)
-    noise_nt: Annotated[float, Meta(ge=0, le=1000, description="White noise on each reading, rms.")] = 0.05
-    platform_nt: Annotated[
-        float, Meta(ge=0, le=1000, description="The carrier's own field, which turns with it: the heading error.")
-    ] = 5.0
-    geology_nt: Annotated[float, Meta(ge=0, le=1e4, description="Rms, in wavelengths of 80 to 800 m.")] = 10.0
-    diurnal_nt: Annotated[float, Meta(ge=0, le=1e4, description="Rms, in periods of 10 minutes to a day.")] = 10.0
 
     def rig(self, world: World) -> "MagnetometerRig":
         return MagnetometerRig(self, world)

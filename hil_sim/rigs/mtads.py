@@ -10,8 +10,8 @@ from msgspec import Meta
 
 from hil_sim.arrays import Floats
 from hil_sim.physics.noise import Patches, SampleCounter, Wander, WhiteNoise, generator
-from hil_sim.rigs.counter import LinkSettings, carry, counter_record
-from hil_sim.rigs.rig import Height, Offset, RigSettings, Stimulus, Swath
+from hil_sim.rigs.counter import LinkSettings, SensorSettings, carry, counter_record
+from hil_sim.rigs.rig import Height, Offset, Stimulus, Swath
 from hil_sim.route import Pose
 from hil_sim.terrain import Terrain
 from hil_sim.world import World
@@ -24,7 +24,7 @@ _AIRCRAFT_SHARES = np.array([1.0, 0.6, 0.25])
 _ANCILLARY_HZ = 10
 
 
-class MtadsSettings(RigSettings, frozen=True):
+class MtadsSettings(SensorSettings, frozen=True):
     """The total-field array: seven sensors abreast, numbered from the left."""
 
     offset_m: Offset = (0.0, 0.0, -1.5)
@@ -40,15 +40,9 @@ class MtadsSettings(RigSettings, frozen=True):
     dead: Annotated[
         tuple[Annotated[int, Meta(ge=1, le=_SENSORS)], ...], Meta(description="Sensors that have lost their signal.")
     ] = ()
-    noise_nt: Annotated[float, Meta(ge=0, le=1000, description="White noise on each reading, rms.")] = 0.05
     rotor_nt: Annotated[
         float, Meta(ge=0, le=1000, description="Amplitude at 6.5 Hz; 0.6 of it is at 13 Hz and 0.25 at 25 Hz.")
     ] = 0.0
-    platform_nt: Annotated[
-        float, Meta(ge=0, le=1000, description="The vehicle's own field, which turns and rolls with it.")
-    ] = 5.0
-    geology_nt: Annotated[float, Meta(ge=0, le=1e4, description="Rms, in wavelengths of 80 to 800 m.")] = 10.0
-    diurnal_nt: Annotated[float, Meta(ge=0, le=1e4, description="Rms, in periods of 10 minutes to a day.")] = 10.0
 
     def rig(self, world: World) -> "MtadsRig":
         return MtadsRig(self, world)
