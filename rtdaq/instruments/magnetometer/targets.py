@@ -8,12 +8,11 @@ import numpy as np
 from rtdaq.arrays import Floats
 from rtdaq.instruments.magnetometer.profile import MagnetometerProfile
 from rtdaq.instruments.mtads.dig_list import DigList, Swath, window_radius_m
-from rtdaq.messages import Result, notice
+from rtdaq.messages import Result
 from rtdaq.tracking.grid import ByPlace
 
 _MOST_PLACES = 20_000
 _BATCH_READINGS = 20_000
-_SPARSE = 0.2  # A step of more than this share of a window's radius leaves too few readings in it.
 _Place = tuple[float, float, float]
 
 
@@ -23,14 +22,13 @@ class Targets:
 
     def __init__(self, profile: MagnetometerProfile) -> None:
         self._sensors, arms = profile.fitted(), profile.arms()[profile.fitted()]
-        self._name, self._rate_hz = profile.name, profile.daq.rate_hz
+        self._rate_hz = profile.daq.rate_hz
         self._picked: ByPlace[_Place] = ByPlace(2.0)
         self._passing: dict[_Place, None] = {}
         # Nobody waits for a file's targets. So most are fitted once, with the lines on both sides, the strongest first.
         self.in_batches = False
         self._held: list[Swath] = []
-        self._held_readings = self._steps = self._sparse_steps = 0
-        self._latest: Floats = np.full((1, 2), np.nan)
+        self._held_readings = 0
         self.dig_list = DigList(profile.name, profile.targets, arms, np.ones(1), self._rate_hz, self._remember)
         # An upper sensor sees nothing that the one below it does not see better.
         self._covered = ((arms[:, None, 0] == arms[:, 0]) & (arms[:, None, 2] > arms[:, 2])).any(axis=1)
@@ -53,20 +51,13 @@ class Targets:
         self.in_batches = False
         yield from self._release() if self._held else ()
         yield from self.close()
-        yield from (unresolved := self.dig_list.unresolved())
-        if unresolved and self._sparse_steps > self._steps / 2:
-            text = (
-                f"{self._name}: the readings are too far apart along the track for their height, which leaves too few "
-                "for a fit. So the dig list lacks anomalies that the map shows: read faster, or walk more slowly"
-            )
-            yield notice("unresolved", text, level="warning", device=self._name, places=[])
+        yield from self.dig_list.unresolved()
 
     def _release(self) -> Iterator[Result]:
         swath = Swath(*map(np.concatenate, zip(*self._held, strict=True)))
         self._held, self._held_readings = [], 0
         sensors, fields_nt, local_nt = (part[:, self._sensors] for part in swath[-3:])
         local_nt[:, self._covered] = np.nan
-        self._count_steps(sensors[:, 0])
         track = sensors[..., :2].reshape(-1, 2)
         if len(track := track[~np.isnan(track[:, 0])]):
             self._pass_over(track, window_radius_m(float(sensors[..., 2].min())))
@@ -74,12 +65,6 @@ class Targets:
         if len(track):
             here = track[-len(self._sensors) :]
             yield from self._revisit([at for at in self._passing if _away(here, at) > 1.5 * window_radius_m(at[2])])
-
-    def _count_steps(self, places: Floats) -> None:
-        steps_m = np.hypot(*np.diff(places[:, :2], axis=0, prepend=self._latest).T)
-        self._latest = places[-1:, :2]
-        self._steps += int((steps_m > 0).sum())
-        self._sparse_steps += int((steps_m > _SPARSE * window_radius_m(float(places[:, 2].min()))).sum())
 
     def _pass_over(self, track: Floats, radius_m: float) -> None:
         least, most = track.min(axis=0), track.max(axis=0)

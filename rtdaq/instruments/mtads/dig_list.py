@@ -21,6 +21,7 @@ from rtdaq.tracking.total_field import Patch, angle_deg, equivalent_size_m
 _SPACING_M = 0.03
 _MOST_PICKS = 64
 _FEWEST_READINGS = 24
+_WIDENINGS = (1.0, 1.5, 2.25, 3.4)
 _POOR_MISFIT = 0.3
 _RTK_M = 0.03
 _FAINTEST = 0.5  # A share of the threshold. Taking out each trace's line lowers a peak.
@@ -134,7 +135,7 @@ class DigList:
 
     def _explain(self, place: Floats) -> Iterator[Result]:
         """By the known items, fitted to any new readings; and then by a new one, if they leave enough."""
-        radius_m = window_radius_m(place[2])
+        radius_m = self._radius_m(place)
         for target in self._targets.near(place, radius_m):
             yield from self._fit(target.estimate.position, radius_m, target, if_new=True)
         if (found := self._patch(place, radius_m)) is None:
@@ -156,6 +157,14 @@ class DigList:
             if target.id in self._targets:
                 results += self._fit(target.estimate.position, radius_m, target)
         yield from {result.fields["id"]: result for result in results}.values()
+
+    def _radius_m(self, place: Floats) -> float:
+        """The usual window, or for sparse readings a wider one that holds enough. More of a lone line is no help."""
+        usual_m = window_radius_m(place[2])
+        for radius_m in (widening * usual_m for widening in _WIDENINGS):
+            if (found := self._patch(place, radius_m)) and (radius_m == usual_m or found[1] > 1):
+                return radius_m
+        return usual_m
 
     def _sources(self, place: Floats, radius_m: float, without: Target | None = None) -> list[Source]:
         return [_source(each) for each in self._targets.near(place, 3.5 * radius_m) if each is not without]

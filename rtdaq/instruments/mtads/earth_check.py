@@ -45,8 +45,8 @@ class EarthCheck:
             dip, bearing = math.degrees(math.atan2(-up, math.hypot(east, north))), math.degrees(math.atan2(east, north))
             text = (
                 f"{self._name}: the anomalies put the Earth's field near inclination {dip:.0f}° and declination "
-                f"{bearing:.0f}°, so targets are misplaced: set targets.inclination_deg and targets.declination_deg "
-                "for this site, and replay. If those are right, look for a lag"
+                f"{bearing:.0f}°, so targets are misplaced: set {self._name}.targets.inclination_deg and "
+                "declination_deg for this site, and replay. If those are right, look for a lag"
             )
             found = {"inclination_deg": dip, "declination_deg": bearing}
             yield notice("earth_field", text, level="warning", device=self._name, sample=sample, **found)

@@ -46,10 +46,14 @@ def test_a_peak_that_is_passed_with_no_position_is_no_spike(tmp_path):
     assert spiked(write_table(tmp_path / "t", time=seconds, x=y * 0, y=y, field=field)) == []
 
 
-def test_readings_that_are_too_sparse_to_fit_are_named_as_the_cause(tmp_path):
-    warnings = []
-    imported(SPARSE.write(tmp_path / "t", field=SPARSE.field_nt()), warnings=warnings)
-    assert "too far apart along the track" in warnings[-1]
+@pytest.mark.parametrize(("along", "across"), [(10, 1), (4, 1), (3, 2)])
+def test_sparse_readings_still_give_their_dipoles(along, across, tmp_path):
+    whole = Lines.walked(12)
+    kept = (np.arange(len(whole.seconds)) % along == 0) & (whole.places[:, 0] % (across / 2) == 0)
+    lines = Lines(whole.seconds[kept], whole.places[kept], whole.north[kept])
+    targets = dig_list(recorded(imported(lines.write(tmp_path / "t", field=lines.field_nt()), *EARTH)))
+    assert len(targets) == len(DIPOLES)
+    assert nearest(DIPOLES, targets)[0] == pytest.approx(DIPOLES, abs=0.03 + 0.015 * along)
 
 
 def test_a_high_flight_keeps_its_heights_and_negative_ones_are_refused(tmp_path):

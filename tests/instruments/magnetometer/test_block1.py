@@ -86,7 +86,8 @@ def test_the_report_and_the_exports_work_on_its_local_grid(run, tmp_path):
     rtdaq("export", run, "--format=csv", "-o", tmp_path)
     rows = list(csv.DictReader(next(tmp_path.glob("*dig-list.csv")).read_text().splitlines()))
     assert len(rows) == summary["targets"] == json.loads(next(tmp_path.glob("*.json")).read_text())["targets"]
-    assert (float(rows[0]["easting_m"]), float(rows[0]["northing_m"])) == pytest.approx((25.1, 6.6), abs=0.3)
+    exported = sorted((float(row["easting_m"]), float(row["northing_m"])) for row in rows)
+    assert nearest(np.array(exported), dig_list(recorded(run, "target")))[1].max() < 1e-3
 
 
 @pytest.mark.parametrize("form", ["console", "every second line"])
