@@ -34,7 +34,7 @@ def export(
         str | None, typer.Option("--name", metavar="NAME", help="For the files' names. Default: the run's.")
     ] = None,
     origin: Annotated[
-        str | None, typer.Option(metavar="E,N", help="What SU positions count from, in whole metres.")
+        str | None, typer.Option(metavar="E,N", help="What SU positions count from, in whole grid units.")
     ] = None,
     level: office.Level = office.Levelling.none,
     block_m: office.Block = None,
