@@ -70,5 +70,5 @@ def _origin(text: str | None) -> tuple[int, int] | None:
     except ValueError:
         pass
     raise InputError(
-        f"--origin takes an easting and a northing in whole metres, as in 752000,3643000, not {text[:40]!r}"
+        f"--origin takes an easting and a northing in whole metres or feet, as in 752000,3643000, not {text[:40]!r}"
     )

@@ -9,6 +9,7 @@ from rtdaq.arrays import Floats
 from rtdaq.instruments.magnetometer.profile import MagnetometerProfile
 from rtdaq.instruments.mtads.dig_list import DigList, Swath, window_radius_m
 from rtdaq.messages import Result
+from rtdaq.tracking.fields import NT_M3_PER_AM2
 from rtdaq.tracking.grid import ByPlace
 
 _MOST_PLACES = 20_000
@@ -30,6 +31,7 @@ class Targets:
         self._held: list[Swath] = []
         self._held_readings = 0
         self.dig_list = DigList(profile.name, profile.targets, arms, np.ones(1), self._rate_hz, self._remember)
+        self._abreast = bool(np.ptp(arms[:, 0]))
         # An upper sensor sees nothing that the one below it does not see better.
         self._covered = ((arms[:, None, 0] == arms[:, 0]) & (arms[:, None, 2] > arms[:, 2])).any(axis=1)
 
@@ -39,19 +41,29 @@ class Targets:
         self._held.append(swath)
         self._held_readings += len(swath.samples)
         if not self.in_batches or self._held_readings >= _BATCH_READINGS:
-            yield from self._release()
+            yield from map(self._qualified, self._release())
 
     def close(self) -> Iterator[Result]:
         """The readings break off."""
         if not self.in_batches:
-            yield from self.dig_list.close()
-            yield from self._revisit(list(self._passing))
+            yield from map(self._qualified, self.dig_list.close())
+            yield from map(self._qualified, self._revisit(list(self._passing)))
 
     def finish(self) -> Iterator[Result]:
-        self.in_batches = False
-        yield from self._release() if self._held else ()
+        self.in_batches = self.dig_list.more_lines = False
+        yield from map(self._qualified, self._release() if self._held else ())
         yield from self.close()
         yield from self.dig_list.unresolved()
+
+    def _qualified(self, result: Result) -> Result:
+        """A source could lie anywhere on a ring around a lone line. Its covariance knows only of the spot it is in."""
+        fields = result.fields
+        if result.topic == "target" and fields["passes"] == 1 and not self._abreast:
+            range_m = math.cbrt(2 * NT_M3_PER_AM2 * math.hypot(*fields["moment"]) / fields["peak_nt"])
+            for key in ("position_uncertainty_m", "depth_uncertainty_m"):
+                fields[key] = fields[key] and math.hypot(fields[key], range_m / 2)
+            result.flags += ("one_line",)
+        return result
 
     def _release(self) -> Iterator[Result]:
         swath = Swath(*map(np.concatenate, zip(*self._held, strict=True)))

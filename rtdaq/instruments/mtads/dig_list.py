@@ -57,6 +57,7 @@ class DigList:
     ) -> None:
         """`followed` is told each place that is looked into."""
         self.pause_samples = pause_samples  # A longer one ends a pass.
+        self.more_lines = True  # Whether any may yet come.
         self._followed = followed
         self._taps, self._threshold_nt, self._count = taps, settings.threshold_nt, len(arms)
         self._half_width_m = float(np.linalg.norm(arms - arms.mean(axis=0), axis=1).max())
@@ -159,10 +160,10 @@ class DigList:
         yield from {result.fields["id"]: result for result in results}.values()
 
     def _radius_m(self, place: Floats) -> float:
-        """The usual window, or for sparse readings a wider one that holds enough. More of a lone line is no help."""
+        """The usual window, or for sparse readings a wider one that holds enough. A lone line waits for the next."""
         usual_m = window_radius_m(place[2])
         for radius_m in (widening * usual_m for widening in _WIDENINGS):
-            if (found := self._patch(place, radius_m)) and (radius_m == usual_m or found[1] > 1):
+            if (found := self._patch(place, radius_m)) and (radius_m == usual_m or found[1] > 1 or not self.more_lines):
                 return radius_m
         return usual_m
 

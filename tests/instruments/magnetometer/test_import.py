@@ -139,6 +139,17 @@ def test_what_a_file_does_not_say_gets_a_default_and_a_warning_that_names_the_se
     assert error_m(messages) < 0.1
 
 
+@pytest.mark.parametrize("east_m", [0.5, 1.0, 1.5])
+def test_a_target_from_one_line_says_so_and_its_uncertainty_covers_the_item(east_m, tmp_path):
+    rows = LINES.places[:, 0] == east_m
+    sway_m = np.outer(np.sin(2 * LINES.seconds[rows]), (0.002, 0))  # With none at all, the fit states no uncertainty.
+    line = Lines(LINES.seconds[rows], LINES.places[rows] + sway_m, LINES.north[rows])
+    targets = dig_list(recorded(imported(line.write(tmp_path / "t", field=line.field_nt()), *KNOWN)))
+    errors_m = np.linalg.norm(places_of(targets)[:, None] - DIPOLES[:, :2], axis=2).min(axis=1)
+    assert {"one_line" in target["flags"] for target in targets} == {True}
+    assert (errors_m <= 2.45 * np.array([target["position_uncertainty_m"] for target in targets])).all()
+
+
 def test_heights_in_the_file_place_each_reading(tmp_path):
     heights_m = 0.5 + 0.15 * np.sin(LINES.seconds / 2)
     path = LINES.write(tmp_path / "t", field=LINES.field_nt(heights_m), height=heights_m)
