@@ -17,6 +17,7 @@ from rtdaq.arrays import Floats, Integers
 from rtdaq.errors import InputError
 from rtdaq.office.series import Series
 from rtdaq.readings import READINGS
+from rtdaq.tracking.passes import velocity
 
 LIMIT_S = 1.0
 CORRIDOR_M = 0.3  # How far to the side of one pass the others may run.
@@ -60,13 +61,13 @@ def find_lag(series: Series, position_sigma_m: float) -> Lag:
     usable = ~np.isnan(series.places[:, 0] + series.signal)
     if usable.sum() < 10:
         raise InputError("too few readings have a position")
-    velocity = _velocity(series)
-    usable &= np.nan_to_num(np.hypot(*velocity.T)) > _SLOWEST_M_S
+    velocities = velocity(series.seconds, series.places)
+    usable &= np.nan_to_num(np.hypot(*velocities.T)) > _SLOWEST_M_S
     strength = np.where(usable, np.abs(series.signal), -1.0)
     for _ in range(_CANDIDATES):
         if strength[peak := int(strength.argmax())] <= 0:
             break
-        passes = list(_passes(series, velocity, usable, peak))
+        passes = list(_passes(series, velocities, usable, peak))
         out, back = ([each for each in passes if sign * each.speed_m_s[0] > 0][: _PASSES // 2] for sign in (1, -1))
         if out and back:
             return _fit(series, sorted(out + back, key=lambda each: each.rows[0]), peak, position_sigma_m)
@@ -77,23 +78,13 @@ def find_lag(series: Series, position_sigma_m: float) -> Lag:
     )
 
 
-def _velocity(series: Series) -> Floats:
-    """Over half a second, since one step between readings is mostly the receiver's noise."""
-    seconds = series.seconds
-    before = seconds.searchsorted(seconds - 0.25).clip(None, np.arange(len(series)) - 1).clip(0)
-    after = seconds.searchsorted(seconds + 0.25).clip(None, len(series) - 1)
-    span_s = seconds[after] - seconds[before]
-    velocity: Floats = (series.places[after] - series.places[before]) / np.where(span_s > 0, span_s, np.nan)[:, None]
-    return velocity
-
-
-def _passes(series: Series, velocity: Floats, usable: np.ndarray, peak: int) -> Iterator[_Pass]:
-    speed_m_s = float(np.hypot(*velocity[peak]))
-    forward = velocity[peak] / speed_m_s
+def _passes(series: Series, velocities: Floats, usable: np.ndarray, peak: int) -> Iterator[_Pass]:
+    speed_m_s = float(np.hypot(*velocities[peak]))
+    forward = velocities[peak] / speed_m_s
     offsets = series.places - series.places[peak]
-    along_m, across_m, speeds = offsets @ forward, offsets @ (forward[1], -forward[0]), velocity @ forward
+    along_m, across_m, speeds = offsets @ forward, offsets @ (forward[1], -forward[0]), velocities @ forward
     near = (np.abs(along_m) < _REACH_M + LIMIT_S * speed_m_s) & (np.abs(across_m) < CORRIDOR_M)
-    rows = np.flatnonzero(usable & near & (np.abs(speeds) > 0.98 * np.hypot(*velocity.T)))
+    rows = np.flatnonzero(usable & near & (np.abs(speeds) > 0.98 * np.hypot(*velocities.T)))
     breaks = (np.diff(series.seconds[rows]) > 1.0) | (np.diff(np.sign(speeds[rows])) != 0)
     for run in np.split(rows, np.flatnonzero(breaks) + 1):
         signal = np.abs(series.signal[run])

@@ -19,7 +19,7 @@ from rtdaq.record.imports.columns import Column, channel_for, survey
 from rtdaq.record.imports.nmea_log import epochs_for
 from rtdaq.record.imports.npz import open_npz
 from rtdaq.record.imports.pc_clock import doubt_of
-from rtdaq.record.imports.selection import agreed, common_length, listed, match_inputs
+from rtdaq.record.imports.selection import agreed, common_length, file_tag, listed, match_inputs
 from rtdaq.record.imports.stream import run_events, sample_events
 from rtdaq.record.imports.stretches import Pause, Pulses, Stretch, find_pauses, time_stretches, with_pauses
 from rtdaq.timing.nmea import SECOND_NS
@@ -109,13 +109,7 @@ def _check_length(source: str, samples: int, pauses: list[Pause], plan: _Plan) -
 
 
 def _is_tdms(path: Path) -> bool:
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path} is not a file")
-        with path.open("rb") as file:
-            tag = file.read(4)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    tag = file_tag(path)
     if not tag.startswith((_ZIP, _TDMS)):
         raise InputError(f"{path} is neither an .npz nor a TDMS file; save one array per channel with numpy.savez")
     return tag == _TDMS

@@ -9,11 +9,16 @@ from rtdaq.record.imports.columns import Column
 
 def holds_volts(path: Path) -> bool:
     """Whether the file is an .npz or TDMS. Anything else may be a survey."""
+    return file_tag(path) in (b"PK\x03\x04", b"PK\x05\x06", b"TDSm")
+
+
+def file_tag(path: Path) -> bytes:
+    """The first four bytes, which name the format."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a file")
         with path.open("rb") as file:
-            return file.read(4) in (b"PK\x03\x04", b"PK\x05\x06", b"TDSm")
+            return file.read(4)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats, Mask
 from rtdaq.events import Placed
+from rtdaq.record.imports.surveys.positions import DEGREE_M
 from rtdaq.record.imports.surveys.survey_file import SurveyFile
 
 _WALKING_M_S = 1.0  # The pace that is assumed of a file with no times,
@@ -86,7 +87,7 @@ def _paced(survey: SurveyFile) -> tuple[Floats, Mask]:
     """The time that each step would have taken, and the steps that go from one line to the next."""
     steps = np.column_stack((np.diff(survey.x), np.diff(survey.y)))
     if survey.coordinates == "geographic":
-        steps *= 111_000 * np.array([np.cos(np.radians(np.nanmedian(survey.y))), 1])
+        steps *= DEGREE_M * np.array([np.cos(np.radians(np.nanmedian(survey.y))), 1])
     lengths_m = np.hypot(*steps.T)
     usual_m = _usual_step_m(steps, lengths_m)
     breaks = lengths_m > _JUMP_STEPS * usual_m
