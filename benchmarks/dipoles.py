@@ -10,8 +10,8 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.bench import tracking
-from rtdaq.tracking.fields import Source
 from rtdaq.tracking.fits import fit_dipole, fit_transmitter
+from rtdaq.tracking.models.fields import Source
 from rtdaq.tracking.observations import Observations
 
 Random = np.random.Generator

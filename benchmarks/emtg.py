@@ -24,7 +24,7 @@ from rtdaq.arrays import Floats
 from rtdaq.config import Config, load_config
 from rtdaq.messages import Message
 from rtdaq.simulation.offline import SimulatedRun
-from rtdaq.tracking.closed_form import frahm_wynn
+from rtdaq.tracking.inversion.closed_form import frahm_wynn
 
 HEIGHT_M = 0.2
 RADIUS_M = 0.5

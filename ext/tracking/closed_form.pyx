@@ -1,4 +1,4 @@
-"""The four dipoles that share a gradient tensor. rtdaq.tracking.closed_form is the face."""
+"""The four dipoles that share a gradient tensor. rtdaq.tracking.inversion.closed_form is the face."""
 
 import numpy as np
 

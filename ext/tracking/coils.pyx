@@ -1,4 +1,4 @@
-"""Four-cornered coils on a moving body, as fixed sensors read them. rtdaq.tracking.coils is the face."""
+"""Four-cornered coils on a moving body, as fixed sensors read them. rtdaq.tracking.beacon.coils is the face."""
 
 import numpy as np
 

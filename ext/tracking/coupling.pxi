@@ -13,7 +13,7 @@ cdef enum:
     ELEMENTS = 6  # Of a symmetric tensor: xx, yy, zz, xy, xz, yz.
     BATCH = 64  # Points whose fields are worked out together.
 
-# These two are laid out as rtdaq.tracking.induction builds their rows.
+# These two are laid out as rtdaq.tracking.models.induction builds their rows.
 cdef struct Winding:
     double drive, channel  # A channel of -1 is the transmitter. Rows are sorted by both.
     double centre[3]

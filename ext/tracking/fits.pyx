@@ -1,4 +1,4 @@
-"""Fits of magnetic sources to scalar readings. rtdaq.tracking.fits and rtdaq.tracking.fields are the faces."""
+"""Fits of magnetic sources to scalar readings. rtdaq.tracking.inversion.fits and rtdaq.tracking.models.fields are the faces."""
 
 import numpy as np
 

@@ -9,7 +9,7 @@ cdef extern from *:
     """
     const double NT_M3_PER_AM2
 
-cdef enum Kind:  # The same numbers as in rtdaq.tracking.fields.
+cdef enum Kind:  # The same numbers as in rtdaq.tracking.models.fields.
     DIPOLE  # Parameters: position, moment.
     # The others have: position; tilt, as the x and y of a Gibbs vector; shape; moment along the tilted z axis.
     AXIAL_DIPOLE  # Its shape is unused.

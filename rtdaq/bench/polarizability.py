@@ -10,7 +10,7 @@ from rtdaq.bench.timing import Comparison, compare
 from rtdaq.errors import RtdaqError
 from rtdaq.instruments.alltem.geometry import cube
 from rtdaq.instruments.alltem.profile import PROFILE
-from rtdaq.tracking.induction import Coils, Shots, pose_rows
+from rtdaq.tracking.models.induction import Coils, Shots, pose_rows
 from rtdaq.tracking.polarizability import TOLERANCE, Evidence, fit_tensors
 from rtdaq.tracking.window import MOST_SHOTS
 

@@ -9,9 +9,9 @@ from scipy.optimize import least_squares
 from rtdaq.arrays import Floats
 from rtdaq.bench.timing import Comparison, compare
 from rtdaq.errors import RtdaqError
-from rtdaq.tracking.fields import NT_M3_PER_AM2, Source
-from rtdaq.tracking.fits import TOLERANCE, SourceFit, fit_dipole, fit_transmitter
-from rtdaq.tracking.observations import Observations
+from rtdaq.tracking.inversion.fits import TOLERANCE, SourceFit, fit_dipole, fit_transmitter
+from rtdaq.tracking.inversion.observations import Observations
+from rtdaq.tracking.models.fields import NT_M3_PER_AM2, Source
 
 # Four heads 0.6 m apart.
 TRIPOD = 0.6 / np.sqrt(8) * np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])

@@ -12,7 +12,7 @@ from rtdaq.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from rtdaq.messages import Message
-    from rtdaq.tracking.library import Entry
+    from rtdaq.tracking.classify.library import Entry
 
 _Library = Annotated[Path, typer.Option("-o", "--library", metavar="FILE", help="The library; made if it is missing.")]
 _Name = Annotated[str, typer.Option(metavar="TEXT", help="What a target that matches it is called.")]
@@ -33,8 +33,8 @@ def library_add(
     from rtdaq import offline
     from rtdaq.events import Armed
     from rtdaq.record.reader import Recording
-    from rtdaq.tracking.entries import measured_entry
-    from rtdaq.tracking.library import DOUBTS
+    from rtdaq.tracking.classify.entries import measured_entry
+    from rtdaq.tracking.classify.library import DOUBTS
 
     text = _text_to_extend(library, name)
     recording = Recording(folder, warn)
@@ -67,7 +67,7 @@ def library_model(
     """Add an item that you have no sample of, modelled as a solid spheroid."""
     from msgspec import structs
 
-    from rtdaq.tracking.entries import modelled_entry
+    from rtdaq.tracking.classify.entries import modelled_entry
 
     text = _text_to_extend(library, name)
     if not (diameter >= 0.005 and 1.01 * diameter <= length <= min(3, 100 * diameter)):
@@ -88,7 +88,7 @@ def library_list(
     from rtdaq.files.schema import TOML_LIMIT_BYTES, Attachment
     from rtdaq.files.text import read_text
     from rtdaq.instruments.matching import supplied_entries
-    from rtdaq.tracking.library import read_entries
+    from rtdaq.tracking.classify.library import read_entries
 
     entries = read_entries(Attachment(str(library), read_text(library, TOML_LIMIT_BYTES))) if library else None
     if not as_json:
@@ -119,7 +119,7 @@ def _choose(targets: "list[Message]", wanted: str | None) -> "Message":
 def _text_to_extend(library: Path, name: str) -> str:
     from rtdaq.files.schema import TOML_LIMIT_BYTES, Attachment
     from rtdaq.files.text import read_text
-    from rtdaq.tracking.library import HEADER, read_entries
+    from rtdaq.tracking.classify.library import HEADER, read_entries
 
     if not (name.strip() and len(name) <= 100 and name.isprintable()):
         raise InputError("--name must be 1 to 100 printable characters")
@@ -134,7 +134,7 @@ def _text_to_extend(library: Path, name: str) -> str:
 def _append(library: Path, text: str, entry: "Entry") -> None:
     """The user's comments stay, and the file is replaced only by one that reads."""
     from rtdaq.files.schema import Attachment
-    from rtdaq.tracking.library import read_entries
+    from rtdaq.tracking.classify.library import read_entries
 
     text = f"{text.rstrip()}\n\n{entry.toml()}"
     count = len(read_entries(Attachment(str(library), text)))

@@ -11,8 +11,8 @@ from rtdaq.cli.output import JsonFlag, print_json, printable, warn
 from rtdaq.errors import InputError
 
 if TYPE_CHECKING:
-    from rtdaq.tracking.fits import SourceFit
-    from rtdaq.tracking.observations import Observations
+    from rtdaq.tracking.inversion.fits import SourceFit
+    from rtdaq.tracking.inversion.observations import Observations
 
 _UNSOLVED = {
     "too_few_readings": "too few readings: a fit needs 6, or 5 with --moment",
@@ -44,7 +44,7 @@ def locate(
     json: JsonFlag = False,
 ) -> None:
     """Fit a magnetic source to each shot of readings, with no starting guess."""
-    from rtdaq.tracking.fits import fit_transmitter
+    from rtdaq.tracking.inversion.fits import fit_transmitter
 
     for option, value in (("--loop", loop), ("--moment", moment), ("--noise", noise)):
         if value is not None and not 1e-30 <= value <= 1e30:
@@ -78,7 +78,7 @@ def _read_shots(path: Path) -> tuple[dict[str, "Observations"], set[str]]:
     import numpy as np
 
     from rtdaq.files.table import read_table
-    from rtdaq.tracking.observations import Observations
+    from rtdaq.tracking.inversion.observations import Observations
 
     table = read_table(path, ("shot", "x", "y", "z", "bx", "by", "bz"))
     positions = np.column_stack([table.numbers(name) for name in ("x", "y", "z")])

@@ -17,7 +17,7 @@ from rtdaq.arrays import Floats
 from rtdaq.dsp.quiet_ground import LEVEL_SHARE, QUIET_M, Level, QuietGround, most_soil, size
 from rtdaq.instruments.zero import Zero
 from rtdaq.messages import Result, alarm, cleared, notice
-from rtdaq.tracking.gates import Gates
+from rtdaq.tracking.models.gates import Gates
 
 T = TypeVar("T")
 

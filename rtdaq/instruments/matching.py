@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from rtdaq.errors import InputError
 from rtdaq.files.schema import Attachment, Section
-from rtdaq.tracking.library import Entry, read_entries
+from rtdaq.tracking.classify.library import Entry, read_entries
 
 SUPPLIED = "modelled.toml"
 
@@ -33,5 +33,5 @@ class MatchSettings(Section, frozen=True):
 
 @cache
 def supplied_entries() -> tuple[Entry, ...]:
-    text = resources.files("rtdaq.tracking").joinpath(SUPPLIED).read_text("utf-8")
+    text = resources.files("rtdaq.tracking.classify").joinpath(SUPPLIED).read_text("utf-8")
     return tuple(read_entries(Attachment(SUPPLIED, text)))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtdaq.timing.poses import Poses
-from rtdaq.tracking.fits import SourceFit
+from rtdaq.tracking.inversion.fits import SourceFit
 
 ABOVE_GROUND_M = 0.2  # An item may lie on the surface.
 

@@ -17,7 +17,7 @@ from rtdaq.arrays import Floats, Integers
 from rtdaq.errors import InputError
 from rtdaq.office.series import Series
 from rtdaq.readings import READINGS
-from rtdaq.tracking.passes import velocity
+from rtdaq.tracking.survey.passes import velocity
 
 LIMIT_S = 1.0
 CORRIDOR_M = 0.3  # How far to the side of one pass the others may run.

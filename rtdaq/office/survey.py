@@ -15,7 +15,7 @@ from rtdaq.office.series import WAVEFORMS, Line, Series, SeriesBuilder
 from rtdaq.qc import limits
 from rtdaq.qc.settings import QcSettings
 from rtdaq.readings import READINGS
-from rtdaq.tracking.line_finder import find_lines
+from rtdaq.tracking.survey.line_finder import find_lines
 
 TOPICS = (*READINGS, "target", "event", "health", "gps.fix")
 NOT_RECORDED = "not recorded"

@@ -7,8 +7,8 @@ from rtdaq.instruments.watch import Alarms
 from rtdaq.messages import Result, correction, notice
 from rtdaq.qc.peak_votes import PeakVotes
 from rtdaq.readings import READINGS
-from rtdaq.tracking.passes import PassPairs
-from rtdaq.tracking.stagger import Lag, Stagger
+from rtdaq.tracking.survey.passes import PassPairs
+from rtdaq.tracking.survey.stagger import Lag, Stagger
 
 _WHOLE_SECOND_S = 0.5  # A lag beyond this is nearer to a second than to none.
 _NOTABLE_S = 0.05

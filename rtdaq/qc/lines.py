@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rtdaq.messages import Result, notice
-from rtdaq.tracking.line_finder import Line, LineFinder
+from rtdaq.tracking.survey.line_finder import Line, LineFinder
 
 _MOST_MARKS = 1000  # That wait for an instrument that gives no readings.
 

@@ -9,8 +9,8 @@ from collections import deque
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.passes import Pair
-from rtdaq.tracking.stagger import Lag
+from rtdaq.tracking.survey.passes import Pair
+from rtdaq.tracking.survey.stagger import Lag
 
 _SECOND_S = (0.6, 1.7)  # The lags that count as a second. A peak does not lie right over its item.
 _LEAST_STAGGER_M = 0.6  # That a second must make, for the same reason.

@@ -16,7 +16,7 @@ from rtdaq.timing.projection import Projection
 from rtdaq.timing.settings import GpsSettings, PoseSettings
 from rtdaq.timing.survey_grid import datum_notice
 from rtdaq.timing.track import Vector
-from rtdaq.tracking.passes import velocity
+from rtdaq.tracking.survey.passes import velocity
 
 _MOVING_M_S = 0.1
 

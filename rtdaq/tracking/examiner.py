@@ -8,14 +8,14 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.tracking.faint import FaintPatch
-from rtdaq.tracking.grid import apart_m
-from rtdaq.tracking.induction import Coils
 from rtdaq.tracking.items import GROUP_M, UNDER_M, Item, Trigger
 from rtdaq.tracking.known import Known, KnownItems
+from rtdaq.tracking.models.induction import Coils
 from rtdaq.tracking.patch import Patch
 from rtdaq.tracking.polarizability import MOST_ITEMS
 from rtdaq.tracking.remainder import Remainder
 from rtdaq.tracking.surroundings import SHORE_SEEN_M
+from rtdaq.tracking.survey.grid import apart_m
 from rtdaq.tracking.window import ShotStore, Window
 
 INFLUENCE_M = 4.0

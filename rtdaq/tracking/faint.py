@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.grid import apart_m
 from rtdaq.tracking.items import GROUP_M, SEPARABLE_M, Item
 from rtdaq.tracking.polarizability import MOST_ITEMS, TensorFit, best_start, fit_tensors, richer_starts
 from rtdaq.tracking.remainder import WORST_MISFIT, Remainder
 from rtdaq.tracking.surroundings import neighbour_errors, unreached_errors
+from rtdaq.tracking.survey.grid import apart_m
 
 _OFFSET_SHARE = 0.25
 _MODEL_SHARE = 0.02

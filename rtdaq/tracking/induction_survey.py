@@ -14,15 +14,15 @@ import numpy as np
 from rtdaq.arrays import Floats
 from rtdaq.messages import Result
 from rtdaq.tracking import verdict
+from rtdaq.tracking.classify.library import Library
 from rtdaq.tracking.examiner import INFLUENCE_M, Examiner, Visit
-from rtdaq.tracking.gates import Gates
-from rtdaq.tracking.grid import apart_m
-from rtdaq.tracking.induction import Coils, Shots
 from rtdaq.tracking.items import GROUP_M, SEPARABLE_M, Item, Trigger, doubt_of, modelled
 from rtdaq.tracking.known import Known, KnownItems
-from rtdaq.tracking.library import Library
+from rtdaq.tracking.models.gates import Gates
+from rtdaq.tracking.models.induction import Coils, Shots
 from rtdaq.tracking.picker import Anomaly, AnomalyPicker
-from rtdaq.tracking.targets import TargetList
+from rtdaq.tracking.survey.grid import apart_m
+from rtdaq.tracking.survey.targets import TargetList
 from rtdaq.tracking.window import Shot, ShotStore
 
 _FAINT_LEVELS = 15  # Of the trigger.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.induction import Coils, Shots
+from rtdaq.tracking.models.induction import Coils, Shots
 
 DEEPEST_M = 2.5
 SEPARABLE_M = 0.2  # Two items that are nearer than this, seen from above, are one hole to dig.

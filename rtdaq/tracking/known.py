@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.grid import ByPlace, apart_m
 from rtdaq.tracking.items import Item
+from rtdaq.tracking.survey.grid import ByPlace, apart_m
 
 _CELL_M = 2.0
 _MOST_KNOWN = 5000

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats, Integers
 from rtdaq.tracking._polarizability import Problem
-from rtdaq.tracking.induction import Coils, Shots
+from rtdaq.tracking.models.induction import Coils, Shots
 
 MOST_ITEMS = 3
 TOLERANCE = 3e-4  # A descent ends when a further step would gain less than this fraction of the sum of squares.

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.induction import Coils
+from rtdaq.tracking.inversion.quality import POOR_MISFIT
 from rtdaq.tracking.items import DEEPEST_M, GROUP_M, NEIGHBOUR_SHARE, OVERLAP_M, Item, Trigger, doubt_of, modelled
+from rtdaq.tracking.models.induction import Coils
 from rtdaq.tracking.polarizability import MOST_ITEMS, Evidence, TensorFit, fit_gates
-from rtdaq.tracking.quality import POOR_MISFIT
 from rtdaq.tracking.static import static_shares
 from rtdaq.tracking.window import Window
 

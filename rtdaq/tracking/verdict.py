@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.description import describe
-from rtdaq.tracking.gates import Gates
-from rtdaq.tracking.induction import tensors_of
+from rtdaq.tracking.classify.description import describe
+from rtdaq.tracking.classify.library import Library, priority
 from rtdaq.tracking.items import UNDER_M, Item, Trigger
-from rtdaq.tracking.library import Library, priority
+from rtdaq.tracking.models.gates import Gates
+from rtdaq.tracking.models.induction import tensors_of
 from rtdaq.tracking.static import is_ferrous
-from rtdaq.tracking.targets import Estimate
+from rtdaq.tracking.survey.targets import Estimate
 
 REACH_M = 1.0  # No item is a target before the coils have come this near.
 

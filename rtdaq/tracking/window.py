@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtdaq.arrays import Floats, Integers
-from rtdaq.tracking.induction import Coils, Shots
+from rtdaq.tracking.models.induction import Coils, Shots
 from rtdaq.tracking.polarizability import evenly
-from rtdaq.tracking.store import ReadingStore
+from rtdaq.tracking.survey.store import ReadingStore
 
 MOST_SHOTS = 120
 

@@ -6,7 +6,7 @@ import pytest
 from rtdaq.bench.tracking import TRIPOD
 from rtdaq.cli.locate import locate
 from rtdaq.errors import InputError
-from rtdaq.tracking.fields import Source
+from rtdaq.tracking.models.fields import Source
 
 SOURCE = Source(np.array([1.0, 2.0, -0.5]), np.array([0, 30.0, 40.0]))
 

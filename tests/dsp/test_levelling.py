@@ -3,7 +3,7 @@ import numpy as np
 from rtdaq.dsp.levelling import Leveller
 from rtdaq.dsp.tensor import Gradiometer
 from rtdaq.instruments.tmgs.layout import AXES, sensor_positions
-from rtdaq.tracking.fields import Source
+from rtdaq.tracking.models.fields import Source
 
 ARRAY = Gradiometer(sensor_positions((0.22, 0.19, 0.25)), AXES)
 

@@ -10,7 +10,7 @@ from rtdaq.publish import wire
 from rtdaq.record.reader import Recording
 from rtdaq.record.recorder import Recorder
 from rtdaq.record.settings import RecordSettings
-from rtdaq.tracking.line_finder import find_lines
+from rtdaq.tracking.survey.line_finder import find_lines
 from tests.qc.surveys import command, configured, on, process, simulated, with_commands
 from tests.running import json_lines
 

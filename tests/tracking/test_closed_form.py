@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from rtdaq.tracking._closed_form import decompose
-from rtdaq.tracking.closed_form import frahm_wynn, nara, wilson
-from rtdaq.tracking.fields import dipole_field, dipole_gradient
+from rtdaq.tracking.inversion.closed_form import frahm_wynn, nara, wilson
+from rtdaq.tracking.models.fields import dipole_field, dipole_gradient
 
 SENSOR = np.zeros(3)
 RANDOM = np.random.default_rng(0).normal(size=(200, 2, 3)) * np.geomspace(0.01, 100, 200)[:, None, None]

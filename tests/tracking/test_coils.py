@@ -7,10 +7,10 @@ from scipy.spatial.transform import Rotation
 
 from rtdaq.instruments.locator.settings import HeadSettings
 from rtdaq.instruments.locator.stations import StationCalibration
-from rtdaq.tracking.closed_form import wilson
-from rtdaq.tracking.coil_search import search
-from rtdaq.tracking.coils import CoilReadings, cart_at, cube, flat_loop, rotation_of
+from rtdaq.tracking.beacon.coil_search import search
+from rtdaq.tracking.beacon.coils import CoilReadings, cart_at, cube, flat_loop, rotation_of
 from rtdaq.tracking.fits import fit_dipole
+from rtdaq.tracking.inversion.closed_form import wilson
 from rtdaq.tracking.observations import Observations
 
 LOOP, CUBE = flat_loop(1, 1), cube(1)

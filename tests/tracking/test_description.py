@@ -4,8 +4,8 @@ from scipy.spatial.transform import Rotation
 
 from hil_sim.physics.metal import MATERIALS, ellipsoid_responses
 from rtdaq.instruments.alltem.profile import PROFILE
-from rtdaq.tracking.description import describe
-from rtdaq.tracking.induction import elements_of
+from rtdaq.tracking.classify.description import describe
+from rtdaq.tracking.models.induction import elements_of
 from rtdaq.tracking.static import is_ferrous
 
 GATES = PROFILE.gates(100_000)

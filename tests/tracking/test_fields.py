@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from rtdaq.tracking.fields import Source, dipole_field, dipole_gradient
+from rtdaq.tracking.models.fields import Source, dipole_field, dipole_gradient
 
 POINTS = np.random.default_rng(0).uniform(-3, 3, (50, 3))
 POSITION = np.array([0.3, -0.2, 0.1])

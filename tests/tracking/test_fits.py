@@ -4,8 +4,8 @@ from scipy.optimize import least_squares
 
 from benchmarks import dipoles
 from rtdaq.bench.tracking import TRIPOD
-from rtdaq.tracking.fields import Source
 from rtdaq.tracking.fits import fit_dipole, fit_transmitter, refine_two_poles
+from rtdaq.tracking.models.fields import Source
 from rtdaq.tracking.observations import Observations
 
 BURIED = Source(np.array([0.3, -0.2, -1.0]), np.array([0.2, 0.5, -0.8]))

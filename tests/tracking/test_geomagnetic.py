@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rtdaq.tracking.geomagnetic import main_field
+from rtdaq.tracking.models.geomagnetic import main_field
 
 
 def at(date):

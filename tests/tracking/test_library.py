@@ -4,8 +4,8 @@ import pytest
 from rtdaq.errors import InputError
 from rtdaq.files.schema import Attachment
 from rtdaq.instruments.matching import supplied_entries
-from rtdaq.tracking.entries import measured_entry, modelled_entry, spheroid_spectra_m3
-from rtdaq.tracking.library import HEADER, Library, priority, read_entries
+from rtdaq.tracking.classify.entries import measured_entry, modelled_entry, spheroid_spectra_m3
+from rtdaq.tracking.classify.library import HEADER, Library, priority, read_entries
 from tests.instruments.alltem.signals import profile
 from tests.tracking.test_description import GATES, described, single, solid
 

@@ -9,7 +9,7 @@ from rtdaq.bench.polarizability import LIMITS, NumpyModel, lines
 from rtdaq.instruments.alltem.channels import AXES, COMBINATIONS
 from rtdaq.instruments.alltem.geometry import cube
 from rtdaq.instruments.alltem.profile import PROFILE
-from rtdaq.tracking.induction import Coils, Drive, Loop, Shots, elements_of, pose_rows, tensors_of
+from rtdaq.tracking.models.induction import Coils, Drive, Loop, Shots, elements_of, pose_rows, tensors_of
 from rtdaq.tracking.polarizability import Evidence, evenly, fit_gates, fit_tensors, search
 from tests.instruments.alltem.buried import VOLTS_PER_M3, receiver, square
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from rtdaq.tracking.passes import PassPairs
-from rtdaq.tracking.stagger import Stagger
-from rtdaq.tracking.stripes import HeadingError
+from rtdaq.tracking.survey.passes import PassPairs
+from rtdaq.tracking.survey.stagger import Stagger
+from rtdaq.tracking.survey.stripes import HeadingError
 from tests.instruments.magnetometer.walks import Lines
 
 LINES = Lines.walked()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rtdaq.tracking.store import ReadingStore
+from rtdaq.tracking.survey.store import ReadingStore
 
 POSITIONS = np.random.default_rng(0).uniform(-5, 5, (2000, 3)) + np.array([5e5, 4e6, 0])
 SAMPLES = np.arange(2000.0)

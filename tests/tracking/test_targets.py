@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rtdaq.publish.topics import TOPICS
-from rtdaq.tracking.targets import Estimate, TargetList
+from rtdaq.tracking.survey.targets import Estimate, TargetList
 
 
 def estimate(easting, spread_m=0.01, flags=()):

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from rtdaq.dsp.running import low_pass_taps, smoothed
-from rtdaq.tracking.fields import Source
-from rtdaq.tracking.total_field import Patch, angle_deg, anomaly_nt, earth_direction, equivalent_size_m
+from rtdaq.tracking.models.fields import Source
+from rtdaq.tracking.models.total_field import Patch, angle_deg, anomaly_nt, earth_direction, equivalent_size_m
 
 EARTH_NT = 48_000 * earth_direction(58, 11)
 

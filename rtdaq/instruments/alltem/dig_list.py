@@ -17,9 +17,9 @@ from rtdaq.instruments.motion import Motion
 from rtdaq.instruments.zero import Zero
 from rtdaq.messages import Result
 from rtdaq.timing.poses import Poses
+from rtdaq.tracking.classify.library import Library
 from rtdaq.tracking.induction_survey import InductionSurvey
 from rtdaq.tracking.items import Trigger
-from rtdaq.tracking.library import Library
 from rtdaq.tracking.window import Shot
 
 if TYPE_CHECKING:

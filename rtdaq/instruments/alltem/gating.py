@@ -11,7 +11,7 @@ from rtdaq.dsp.gates import gate
 from rtdaq.instruments.alltem.chain import filter_gains
 from rtdaq.instruments.alltem.schedule import plan_picks
 from rtdaq.instruments.background_check import soil_decay
-from rtdaq.tracking.gates import Gates
+from rtdaq.tracking.models.gates import Gates
 
 if TYPE_CHECKING:
     from rtdaq.instruments.alltem.profile import AlltemProfile

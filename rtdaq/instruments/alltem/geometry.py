@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from rtdaq.instruments.alltem.channels import AXES, COMBINATIONS
 from rtdaq.instruments.alltem.settings import CoilSettings
-from rtdaq.tracking.induction import MU0, Coils, Drive, Loop
+from rtdaq.tracking.models.induction import MU0, Coils, Drive, Loop
 
 if TYPE_CHECKING:
     from rtdaq.instruments.alltem.profile import AlltemProfile

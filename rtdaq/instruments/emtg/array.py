@@ -9,7 +9,7 @@ from rtdaq.arrays import Floats, Mask
 from rtdaq.dsp.tensor import Gradiometer
 from rtdaq.instruments.emtg.layout import CUBES
 from rtdaq.instruments.emtg.settings import CoilSettings
-from rtdaq.tracking.fields import NT_M3_PER_AM2, Source
+from rtdaq.tracking.models.fields import NT_M3_PER_AM2, Source
 
 _CROSS = np.array([(0, 0, 0), (0, 1, 0), (1, 0, 0), (0, -1, 0), (-1, 0, 0)], float)
 _OPPOSITE = [0, 3, 4, 1, 2]

@@ -15,10 +15,10 @@ from rtdaq.instruments.motion import Motion
 from rtdaq.instruments.zero import Zero
 from rtdaq.messages import Result
 from rtdaq.timing.poses import Poses
-from rtdaq.tracking.induction import MU0, Coils, Drive, Loop
+from rtdaq.tracking.classify.library import Library
 from rtdaq.tracking.induction_survey import InductionSurvey
 from rtdaq.tracking.items import Trigger
-from rtdaq.tracking.library import Library
+from rtdaq.tracking.models.induction import MU0, Coils, Drive, Loop
 from rtdaq.tracking.window import Shot
 
 _FIELD_RANGE_M = 1.0  # The centre's field is taken over this range, which makes it about as noisy as a gradient.

@@ -18,7 +18,7 @@ from rtdaq.instruments.emtg.settings import (
 )
 from rtdaq.instruments.profile import BoardProfile, Height, Offset
 from rtdaq.instruments.stage import Stage
-from rtdaq.tracking.gates import Gates
+from rtdaq.tracking.models.gates import Gates
 
 _DAQ = DaqSettings(
     rate_hz=120_000.0,

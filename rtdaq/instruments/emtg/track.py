@@ -8,10 +8,10 @@ from rtdaq.arrays import Floats
 from rtdaq.instruments.emtg.array import Array
 from rtdaq.instruments.emtg.front_end import Reading
 from rtdaq.instruments.tracks import ABOVE_GROUND_M
-from rtdaq.tracking.closed_form import frahm_wynn
-from rtdaq.tracking.fits import SourceFit, fit_dipole
-from rtdaq.tracking.observations import Observations
-from rtdaq.tracking.quality import best_of
+from rtdaq.tracking.inversion.closed_form import frahm_wynn
+from rtdaq.tracking.inversion.fits import SourceFit, fit_dipole
+from rtdaq.tracking.inversion.observations import Observations
+from rtdaq.tracking.inversion.quality import best_of
 
 _GAIN_ERROR = 0.003  # Of a receiver's own reading.
 _MODEL_ERROR = 0.001  # Of the receivers' rms: their alignment, and the cart's movement during a stack.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.coils import MOMENT, POSITION, TILT, TURN, VELOCITY, rotation_of
-from rtdaq.tracking.follower import Solution
-from rtdaq.tracking.motion import Estimate
-from rtdaq.tracking.quality import curved
+from rtdaq.tracking.beacon.coils import MOMENT, POSITION, TILT, TURN, VELOCITY, rotation_of
+from rtdaq.tracking.beacon.follower import Solution
+from rtdaq.tracking.beacon.motion import Estimate
+from rtdaq.tracking.inversion.quality import curved
 
 
 def beacon_fields(solution: Solution, stations: Floats, strength: float, *, has_heading: bool) -> dict[str, Any]:

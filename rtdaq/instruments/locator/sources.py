@@ -12,8 +12,8 @@ from rtdaq.dsp.lock_in import LockIn, Wave
 from rtdaq.dsp.lone_pulses import LonePulses
 from rtdaq.instruments.locator.profile import LocatorProfile
 from rtdaq.instruments.locator.settings import SourceSettings
-from rtdaq.tracking.coils import cube, flat_loop
-from rtdaq.tracking.follower import Follower, MomentMode, Solution, Transmitter
+from rtdaq.tracking.beacon.coils import cube, flat_loop
+from rtdaq.tracking.beacon.follower import Follower, MomentMode, Solution, Transmitter
 
 _CORNERS = {"em63": flat_loop(1.0, 1.0), "em61": flat_loop(1.0, 0.5), "cube": cube(1.0)}
 _MOMENTS_AM2 = {"em63": 440.0, "em61": 150.0, "cube": 63 * 8.0}

@@ -12,9 +12,9 @@ from rtdaq.errors import InputError
 from rtdaq.instruments.locator.settings import HeadSettings
 from rtdaq.instruments.locator.stations import HEADS, HeadCalibration, StationCalibration
 from rtdaq.instruments.locator.stops import Stop
-from rtdaq.tracking.coils import MOMENT, PARAMETERS, POSITION, TILT, TURN, CoilReadings
-from rtdaq.tracking.fields import axial_form
-from rtdaq.tracking.follower import Transmitter
+from rtdaq.tracking.beacon.coils import MOMENT, PARAMETERS, POSITION, TILT, TURN, CoilReadings
+from rtdaq.tracking.beacon.follower import Transmitter
+from rtdaq.tracking.models.fields import axial_form
 
 FEWEST_STOPS, MOST_STOPS = 4, 40
 

@@ -11,8 +11,8 @@ from rtdaq.arrays import Floats, Mask
 from rtdaq.dsp.spikes import NEIGHBOURS, spikes
 from rtdaq.instruments.magnetometer.profile import MagnetometerProfile
 from rtdaq.messages import Result, correction, counted, notice
-from rtdaq.tracking.passes import Pair, PassPairs
-from rtdaq.tracking.stripes import HeadingError, Mismatch
+from rtdaq.tracking.survey.passes import Pair, PassPairs
+from rtdaq.tracking.survey.stripes import HeadingError, Mismatch
 
 _SPIKE_NT = 10.0
 _NEAREST = 0.5  # An item on the surface may come this near to a sensor, as a share of the sensor's height.

@@ -20,7 +20,7 @@ from rtdaq.instruments.mtads.review import SensorReview
 from rtdaq.instruments.stage import Readings
 from rtdaq.messages import Result, known
 from rtdaq.timing.poses import Poses
-from rtdaq.tracking.passes import velocity
+from rtdaq.tracking.survey.passes import velocity
 
 _BINS_PER_HEIGHT = 8  # Readings are averaged over this share of the height, which is too short to widen an anomaly.
 _SHORTEST_BIN_M = 0.04

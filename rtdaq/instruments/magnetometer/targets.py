@@ -9,8 +9,8 @@ from rtdaq.arrays import Floats
 from rtdaq.instruments.magnetometer.profile import MagnetometerProfile
 from rtdaq.instruments.mtads.dig_list import DigList, Swath, window_radius_m
 from rtdaq.messages import Result
-from rtdaq.tracking.fields import NT_M3_PER_AM2
-from rtdaq.tracking.grid import ByPlace
+from rtdaq.tracking.models.fields import NT_M3_PER_AM2
+from rtdaq.tracking.survey.grid import ByPlace
 
 _MOST_PLACES = 20_000
 _BATCH_READINGS = 20_000

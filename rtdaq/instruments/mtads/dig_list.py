@@ -12,11 +12,11 @@ from rtdaq.instruments.earth_field import EarthField, TargetSettings
 from rtdaq.instruments.mtads.earth_check import EarthCheck
 from rtdaq.instruments.tracks import ABOVE_GROUND_M
 from rtdaq.messages import Result
-from rtdaq.tracking.fields import Source
+from rtdaq.tracking.models.fields import Source
+from rtdaq.tracking.models.total_field import Patch, angle_deg, equivalent_size_m
 from rtdaq.tracking.picker import Anomaly, AnomalyPicker
-from rtdaq.tracking.store import ReadingStore
-from rtdaq.tracking.targets import Estimate, Target, TargetList
-from rtdaq.tracking.total_field import Patch, angle_deg, equivalent_size_m
+from rtdaq.tracking.survey.store import ReadingStore
+from rtdaq.tracking.survey.targets import Estimate, Target, TargetList
 
 _SPACING_M = 0.03
 _MOST_PICKS = 64

@@ -7,8 +7,8 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.messages import Result, notice
-from rtdaq.tracking.fields import Source
-from rtdaq.tracking.total_field import Patch, angle_deg
+from rtdaq.tracking.models.fields import Source
+from rtdaq.tracking.models.total_field import Patch, angle_deg
 
 _FEWEST_ITEMS = 3
 _MOST_ITEMS = 30

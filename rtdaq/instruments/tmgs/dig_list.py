@@ -16,9 +16,9 @@ from rtdaq.instruments.tmgs.sources import WINDOW_M, Item, Sources, dipoles_of
 from rtdaq.instruments.tmgs.stretch import Stretch
 from rtdaq.messages import Result
 from rtdaq.tracking.cluster import without_neighbours
+from rtdaq.tracking.inversion.quality import POOR_MISFIT
 from rtdaq.tracking.picker import AnomalyPicker
-from rtdaq.tracking.quality import POOR_MISFIT
-from rtdaq.tracking.targets import Estimate, TargetList
+from rtdaq.tracking.survey.targets import Estimate, TargetList
 
 # A source is a target if the array came this near and its misfit is at most this. Further off, a loose fit is more
 # likely a blend of items that no line has reached yet. Under the array, even a poor fit is worth a look.

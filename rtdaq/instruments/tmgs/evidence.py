@@ -9,9 +9,9 @@ import numpy as np
 from rtdaq.arrays import Floats, Mask
 from rtdaq.dsp.tensor import Gradiometer
 from rtdaq.instruments.tmgs.stretch import Stretch
-from rtdaq.tracking.fields import Source
-from rtdaq.tracking.observations import Observations
-from rtdaq.tracking.store import ReadingStore
+from rtdaq.tracking.inversion.observations import Observations
+from rtdaq.tracking.models.fields import Source
+from rtdaq.tracking.survey.store import ReadingStore
 
 # The share of a known source's magnitude that is put down to errors of position. A gradient changes by 2 to 4% a
 # centimetre. The cap keeps a poor fix from hiding items, since a false target costs less than a missed one.

@@ -12,9 +12,9 @@ from rtdaq.instruments.tmgs.stale import Stale
 from rtdaq.instruments.tmgs.track import bearings_below
 from rtdaq.instruments.tracks import ABOVE_GROUND_M
 from rtdaq.tracking.cluster import fit_cluster
-from rtdaq.tracking.fields import Source
-from rtdaq.tracking.fits import fit_dipole, refine_two_poles
-from rtdaq.tracking.grid import ByPlace, apart_m
+from rtdaq.tracking.inversion.fits import fit_dipole, refine_two_poles
+from rtdaq.tracking.models.fields import Source
+from rtdaq.tracking.survey.grid import ByPlace, apart_m
 
 WINDOW_M = 1.0  # A fit takes in this much track to either side of the closest approach.
 

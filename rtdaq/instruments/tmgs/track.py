@@ -7,9 +7,9 @@ import numpy as np
 from rtdaq.arrays import Floats
 from rtdaq.dsp.tensor import Gradiometer
 from rtdaq.instruments.tracks import ABOVE_GROUND_M
-from rtdaq.tracking.closed_form import possible_bearings
-from rtdaq.tracking.fits import SourceFit, fit_dipole
-from rtdaq.tracking.observations import Observations
+from rtdaq.tracking.inversion.closed_form import possible_bearings
+from rtdaq.tracking.inversion.fits import SourceFit, fit_dipole
+from rtdaq.tracking.inversion.observations import Observations
 
 _WORST_MISFIT = 0.05
 _WORST_SPREAD_M = 0.2

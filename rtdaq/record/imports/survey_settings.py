@@ -17,10 +17,10 @@ from rtdaq.messages import counted
 from rtdaq.record.imports.surveys.survey_file import SurveyFile
 from rtdaq.timing.file_source import FileSource
 from rtdaq.timing.projection import utm_epsg
-from rtdaq.tracking.geomagnetic import main_field
-from rtdaq.tracking.passes import PassPairs
-from rtdaq.tracking.stagger import Stagger
-from rtdaq.tracking.stripes import HeadingError
+from rtdaq.tracking.models.geomagnetic import main_field
+from rtdaq.tracking.survey.passes import PassPairs
+from rtdaq.tracking.survey.stagger import Stagger
+from rtdaq.tracking.survey.stripes import HeadingError
 
 Warn = Callable[[str], None]
 

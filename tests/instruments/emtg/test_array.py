@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from rtdaq.instruments.emtg.array import Array
-from rtdaq.tracking.closed_form import frahm_wynn
-from rtdaq.tracking.fields import dipole_field, dipole_gradient
 from rtdaq.tracking.fits import fit_dipole
+from rtdaq.tracking.inversion.closed_form import frahm_wynn
+from rtdaq.tracking.models.fields import dipole_field, dipole_gradient
 from rtdaq.tracking.observations import Observations
 from tests.hil_sim.laws import square_field
 from tests.instruments.emtg.signals import loop_fields_nt, profile

@@ -16,7 +16,7 @@ from rtdaq.instruments.locator.stations import StationCalibration, sensor_names
 from rtdaq.offline import record_events
 from rtdaq.record.imports.importer import Request, import_file
 from rtdaq.record.reader import Recording
-from rtdaq.tracking.fields import Source
+from rtdaq.tracking.models.fields import Source
 from tests.running import rtdaq
 
 STOPS = [(0, 4), (3.5, 3), (4, -1), (0.5, -3), (-3, -1)]

@@ -10,7 +10,7 @@ from rtdaq.publish import wire
 from rtdaq.record.imports.start import parse_start
 from rtdaq.record.reader import Recording
 from rtdaq.record.verify import verify
-from rtdaq.tracking.total_field import earth_direction
+from rtdaq.tracking.models.total_field import earth_direction
 from tests.instruments.magnetometer.block1 import EARTH, dig_list, nearest
 from tests.instruments.magnetometer.runs import imported, on, places_of, recorded
 from tests.instruments.magnetometer.walks import DIPOLES, START, Lines, write_table

@@ -9,11 +9,11 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.dsp.amplitudes import Amplitudes
-from rtdaq.tracking.coil_search import FEWEST_SENSORS, Found, doubtful, labelled, search, without_fault
-from rtdaq.tracking.coils import MOMENT, PARAMETERS, POSITION, TURN, VELOCITY, CoilFit, CoilReadings
-from rtdaq.tracking.loop_turn import LOOP_TURN_RAD, LoopTurn
-from rtdaq.tracking.motion import Estimate, MotionFilter
-from rtdaq.tracking.quality import POOR_MISFIT
+from rtdaq.tracking.beacon.coil_search import FEWEST_SENSORS, Found, doubtful, labelled, search, without_fault
+from rtdaq.tracking.beacon.coils import MOMENT, PARAMETERS, POSITION, TURN, VELOCITY, CoilFit, CoilReadings
+from rtdaq.tracking.beacon.loop_turn import LOOP_TURN_RAD, LoopTurn
+from rtdaq.tracking.beacon.motion import Estimate, MotionFilter
+from rtdaq.tracking.inversion.quality import POOR_MISFIT
 
 MomentMode = Literal["known", "tracked", "free"]
 

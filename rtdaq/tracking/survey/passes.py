@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.line_finder import Line, LineFinder
+from rtdaq.tracking.survey.line_finder import Line, LineFinder
 
 _SHORTEST_M = 3.0
 _SPACING_M = 0.04  # Readings that are closer add nothing to a comparison of lines.

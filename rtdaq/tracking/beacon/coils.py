@@ -11,7 +11,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats, Integers, Mask
 from rtdaq.tracking import _coils
-from rtdaq.tracking.fields import axial_form
+from rtdaq.tracking.models.fields import axial_form
 
 PARAMETERS = 11
 POSITION, TILT, TURN, MOMENT, VELOCITY, TURN_RATE = slice(0, 3), slice(3, 5), 5, 6, slice(7, 10), 10

@@ -8,9 +8,9 @@ from scipy.optimize import nnls
 from scipy.special import ive
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.gates import Gates
-from rtdaq.tracking.induction import MU0
-from rtdaq.tracking.library import Entry
+from rtdaq.tracking.classify.library import Entry
+from rtdaq.tracking.models.gates import Gates
+from rtdaq.tracking.models.induction import MU0
 
 STEEL_S_PER_M = 5e6
 STEEL_PERMEABILITY = 70.0

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.passes import Pair
+from rtdaq.tracking.survey.passes import Pair
 
 _MOST_PAIRS = 2000
 _FEWEST_PAIRS = 4

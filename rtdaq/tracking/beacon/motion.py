@@ -10,7 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.coils import MOMENT, PARAMETERS, POSITION, TILT, TURN, TURN_RATE, VELOCITY, CoilFit, CoilReadings
+from rtdaq.tracking.beacon.coils import (
+    MOMENT,
+    PARAMETERS,
+    POSITION,
+    TILT,
+    TURN,
+    TURN_RATE,
+    VELOCITY,
+    CoilFit,
+    CoilReadings,
+)
 
 # How far each of these wanders in a second: at rest, on a line, swerving or changing speed unseen, in a turn, jolted.
 # Range shows far better than bearing, so a steady range must not pass for proof of a steady speed across it.

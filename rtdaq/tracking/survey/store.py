@@ -6,7 +6,7 @@ from array import array
 import numpy as np
 
 from rtdaq.arrays import Floats, Integers
-from rtdaq.tracking.grid import Cell, cell_of, cells_around
+from rtdaq.tracking.survey.grid import Cell, cell_of, cells_around
 
 
 class ReadingStore:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.coils import MOMENT, PARAMETERS, POSITION, TURN, CoilFit, CoilReadings
+from rtdaq.tracking.beacon.coils import MOMENT, PARAMETERS, POSITION, TURN, CoilFit, CoilReadings
 
 LOOP_TURN_RAD = 0.15  # How far a loop's turn may be from its cart's course.
 

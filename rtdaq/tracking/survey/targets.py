@@ -8,7 +8,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.messages import Result, notice, unresolved
-from rtdaq.tracking.grid import ByPlace, apart_m
+from rtdaq.tracking.survey.grid import ByPlace, apart_m
 
 _CELL_M = 2.0
 _LISTED_UNRESOLVED = 100

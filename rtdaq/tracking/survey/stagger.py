@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.passes import Pair
+from rtdaq.tracking.survey.passes import Pair
 
 LAGS_S = np.arange(-150, 151) / 100
 

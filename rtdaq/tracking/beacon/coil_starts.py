@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.closed_form import wilson
-from rtdaq.tracking.coils import MOMENT, PARAMETERS, POSITION, TILT, CoilReadings, cart_at
-from rtdaq.tracking.fields import NT_M3_PER_AM2, axial_form
-from rtdaq.tracking.fits import fit_dipole
-from rtdaq.tracking.observations import Observations
+from rtdaq.tracking.beacon.coils import MOMENT, PARAMETERS, POSITION, TILT, CoilReadings, cart_at
+from rtdaq.tracking.inversion.closed_form import wilson
+from rtdaq.tracking.inversion.fits import fit_dipole
+from rtdaq.tracking.inversion.observations import Observations
+from rtdaq.tracking.models.fields import NT_M3_PER_AM2, axial_form
 
 # A gradient is symmetric and has no trace, so it is a sum of these five.
 _TENSORS = np.array(

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtdaq.arrays import Floats, Integers
-from rtdaq.tracking.fields import NT_M3_PER_AM2, Source
-from rtdaq.tracking.fits import SourceFit, fit_dipole
-from rtdaq.tracking.observations import Observations
+from rtdaq.tracking.inversion.fits import SourceFit, fit_dipole
+from rtdaq.tracking.inversion.observations import Observations
+from rtdaq.tracking.models.fields import NT_M3_PER_AM2, Source
 
 _MOST_ROUNDS = 12
 _SETTLED_M = 0.002

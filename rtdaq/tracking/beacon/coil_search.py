@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.coil_starts import cube_starts, loop_starts, searched_starts
-from rtdaq.tracking.coils import MOMENT, POSITION, TILT, CoilFit, CoilReadings
+from rtdaq.tracking.beacon.coil_starts import cube_starts, loop_starts, searched_starts
+from rtdaq.tracking.beacon.coils import MOMENT, POSITION, TILT, CoilFit, CoilReadings
 
 SENSORS_PER_STATION = 12
 FEWEST_SENSORS = 8

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.tracking._fits import Problem
-from rtdaq.tracking.fields import Source
+from rtdaq.tracking.models.fields import Source
 
 POOR_MISFIT = 0.1
 

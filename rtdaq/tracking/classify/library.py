@@ -9,8 +9,8 @@ import numpy as np
 from msgspec import Meta
 
 from rtdaq.files.schema import Attachment, Place, Section, build, known_items, parse_toml, versioned
-from rtdaq.tracking.description import Description
-from rtdaq.tracking.gates import Gates
+from rtdaq.tracking.classify.description import Description
+from rtdaq.tracking.models.gates import Gates
 
 FORMAT = "rtdaq-library"
 VERSION = 1

@@ -1,7 +1,7 @@
 """Dipoles from the field and its gradient tensor at one point, with no iteration.
 
 They are exact for a true gradient. One taken from differences between sensors biases them, badly within a few
-baselines of the source: a fit to the sensors themselves (`rtdaq.tracking.fits`) has no such bias.
+baselines of the source: a fit to the sensors themselves (`rtdaq.tracking.inversion.fits`) has no such bias.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.tracking._closed_form import decompose
-from rtdaq.tracking.fields import NT_M3_PER_AM2
+from rtdaq.tracking.models.fields import NT_M3_PER_AM2
 
 # Past this ratio of eigenvalues, a tensor's last digits decide where Nara's inverse points.
 _WORST_CONDITION = 1e6

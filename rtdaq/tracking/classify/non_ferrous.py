@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.gates import Form, Gates
+from rtdaq.tracking.models.gates import Form, Gates
 
 _SIGMAS = 2.0
 _GATE_NOISE = 1.4  # Early gates are shorter than the one whose noise is known.
@@ -25,7 +25,7 @@ _FAST = 0.85  # Only steel that is under about 15 mm thick decays faster than th
 _BRIEF = 0.6  # and below this the gates see a body's last mode alone.
 
 
-def impermeable_shape(
+def non_ferrous_shape(
     pattern: str, values: Floats, curves: Floats, noise: Floats, gates: Gates, *, no_static: bool
 ) -> str | None:
     """The shape that takes the pattern's place, if any. Principal `values` and `curves` have the largest first."""

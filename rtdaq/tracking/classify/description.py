@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.gates import Gates
-from rtdaq.tracking.impermeable import impermeable_shape
-from rtdaq.tracking.induction import tensors_of
-from rtdaq.tracking.patterns import likeliest_pattern
+from rtdaq.tracking.classify.non_ferrous import non_ferrous_shape
+from rtdaq.tracking.classify.patterns import likeliest_pattern
+from rtdaq.tracking.models.gates import Gates
+from rtdaq.tracking.models.induction import tensors_of
 
 _CONFIDENCE = 0.8
 _VAGUEST_AXIS_DEG = 25.0
@@ -93,7 +93,7 @@ def describe(
     shape: str | None = pattern
     unique = 2 if shape == "disk" else 0
     if not ferrous:
-        shape = impermeable_shape(pattern, values, curves, noise, gates, no_static=ferrous is False) or shape
+        shape = non_ferrous_shape(pattern, values, curves, noise, gates, no_static=ferrous is False) or shape
     if confidence < _CONFIDENCE:
         shape, flags = None, (*flags, "shape_unknown")
 

@@ -1,0 +1,1 @@
+"""Following a transmitter from fixed sensors."""

@@ -1,0 +1,1 @@
+"""Least-squares fits of sources: starts, closed forms and covariances."""

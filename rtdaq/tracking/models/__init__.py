@@ -1,0 +1,1 @@
+"""What a source or the ground adds to a reading. Pure functions."""

@@ -1,0 +1,1 @@
+"""From placed readings to the dig list, for every instrument."""
