@@ -13,7 +13,7 @@ cdef enum:
     ELEMENTS = 6  # Of a symmetric tensor: xx, yy, zz, xy, xz, yz.
     BATCH = 64  # Points whose fields are worked out together.
 
-# These two are laid out as rtdaq.tracking.models.induction builds their rows.
+# These two are laid out as rtdaq.tracking.models builds their rows.
 cdef struct Winding:
     double drive, channel  # A channel of -1 is the transmitter. Rows are sorted by both.
     double centre[3]
@@ -27,9 +27,9 @@ cdef struct Pose:
 cdef struct Layout:
     const Winding* windings
     Py_ssize_t winding_count
-    Py_ssize_t shots, channels  # Readings are in rows of `channels` for each shot.
+    Py_ssize_t soundings, channels  # Readings are in rows of `channels` for each sounding.
     const long long* drives
-    int nodes  # 2 if the coils move during a shot, else 1.
+    int nodes  # 2 if the coils move during a sounding, else 1.
 
 
 cdef inline Vector to_world(const Pose* pose, Vector v) noexcept nogil:
@@ -59,18 +59,18 @@ cdef inline const Winding* coil_field(
 
 
 cdef void couple_batch(
-    const Layout* layout, const Pose* poses, const Winding* winding, const Winding* end, const Py_ssize_t* shots,
-    Py_ssize_t count, Vector position, const double* tensor, double* out,
+    const Layout* layout, const Pose* poses, const Winding* winding, const Winding* end, const Py_ssize_t* soundings,
+    Py_ssize_t count, Vector position, double* out,
 ) noexcept nogil:
     cdef double points[3][BATCH]
     cdef double field[3][BATCH]
     cdef Vector sent[BATCH]
-    cdef Py_ssize_t i, row, channel, rows = layout.shots * layout.channels
+    cdef Py_ssize_t i, row, channel, rows = layout.soundings * layout.channels
     cdef Vector t, h
     cdef const Pose* pose
     cdef double along
     for i in range(count):
-        pose = poses + shots[i]
+        pose = poses + soundings[i]
         # Gauss's two points give the mean over the stretch that the coils swept.
         along = 0 if layout.nodes == 1 else (0.28867513459481287 if i & 1 else -0.28867513459481287)
         t = to_body(pose, minus(position, plus(pose.position, times(along, pose.sweep))))
@@ -79,24 +79,14 @@ cdef void couple_batch(
         points[0][i], points[1][i], points[2][i] = t.x, t.y, t.z
     winding = coil_field(winding, end, (count + 3) & ~3, points, field)
     for i in range(count):
-        t = to_world(poses + shots[i], times(1.0 / layout.nodes, vector(field[0][i], field[1][i], field[2][i])))
-        if tensor != NULL:
-            t = to_body(poses + shots[i], vector(
-                tensor[0] * t.x + tensor[3] * t.y + tensor[4] * t.z,
-                tensor[3] * t.x + tensor[1] * t.y + tensor[5] * t.z,
-                tensor[4] * t.x + tensor[5] * t.y + tensor[2] * t.z,
-            ))
-        sent[i] = t
+        t = times(1.0 / layout.nodes, vector(field[0][i], field[1][i], field[2][i]))
+        sent[i] = to_world(poses + soundings[i], t)
     while winding < end:
         channel = <Py_ssize_t>winding.channel
         winding = coil_field(winding, end, (count + 3) & ~3, points, field)
         for i in range(count):
-            row, t = shots[i] * layout.channels + channel, sent[i]
-            h = vector(field[0][i], field[1][i], field[2][i])
-            if tensor != NULL:
-                out[row] += inner(h, t)
-                continue
-            h = to_world(poses + shots[i], h)
+            row, t = soundings[i] * layout.channels + channel, sent[i]
+            h = to_world(poses + soundings[i], vector(field[0][i], field[1][i], field[2][i]))
             out[row] += h.x * t.x
             out[rows + row] += h.y * t.y
             out[2 * rows + row] += h.z * t.z
@@ -105,12 +95,10 @@ cdef void couple_batch(
             out[5 * rows + row] += h.y * t.z + h.z * t.y
 
 
-cdef void couple(
-    const Layout* layout, const Pose* poses, Vector position, const double* tensor, double* out
-) noexcept nogil:
-    """Add an item's readings to the column `out`; with no `tensor`, those for each element to a column of its own."""
-    cdef Py_ssize_t shots[BATCH]
-    cdef Py_ssize_t shot, count
+cdef void couple(const Layout* layout, const Pose* poses, Vector position, double* out) noexcept nogil:
+    """Add the readings for each element of a tensor to a column of its own."""
+    cdef Py_ssize_t soundings[BATCH]
+    cdef Py_ssize_t sounding, count
     cdef const Winding* first = layout.windings
     cdef const Winding* last = layout.windings + layout.winding_count
     cdef const Winding* end
@@ -119,11 +107,11 @@ cdef void couple(
         end, count, drive = first, 0, <long long>first.drive
         while end < last and end.drive == first.drive:
             end += 1
-        for shot in range(layout.shots):
-            if layout.drives[shot] == drive:
-                shots[count] = shots[count + layout.nodes - 1] = shot
+        for sounding in range(layout.soundings):
+            if layout.drives[sounding] == drive:
+                soundings[count] = soundings[count + layout.nodes - 1] = sounding
                 count += layout.nodes
-            if count == BATCH or (count and shot == layout.shots - 1):
-                couple_batch(layout, poses, first, end, shots, count, position, tensor, out)
+            if count == BATCH or (count and sounding == layout.soundings - 1):
+                couple_batch(layout, poses, first, end, soundings, count, position, out)
                 count = 0
         first = end

@@ -8,8 +8,8 @@ from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
 cdef enum:
-    MAX_PARAMETERS = 32
-    MAX_CELLS = 1024
+    MAX_PARAMETERS = 64
+    MAX_CELLS = 4096
 
 cdef struct Data:
     Py_ssize_t count

@@ -103,12 +103,12 @@ class Library:
         agreeing = [each for each in found if {each.entry.ferrous, description.ferrous} != {True, False}]
         return sorted(agreeing, key=lambda each: each.misfit)
 
-
-def priority(shape: str | None, matches: list[Match], flags: tuple[str, ...]) -> float:
-    """From 0.2 to 1; dig the highest first. Likeness to ordnance and doubt raise it, and nothing lowers it."""
-    least = _DOUBTFUL if shape is None or DOUBTS.intersection(flags) else _BY_SHAPE[shape]
-    nearest = min((each.misfit for each in matches if each.entry.ordnance), default=math.inf)
-    return least + (1 - least) * max(0.0, 1 - (nearest / MATCH_LIMIT) ** 2)
+    def priority(self, description: Description, matches: list[Match], flags: tuple[str, ...]) -> float:
+        """From 0.2 to 1; dig the highest first. Likeness to ordnance and doubt raise it, and nothing lowers it."""
+        shape = description.shape
+        least = _DOUBTFUL if shape is None or DOUBTS.intersection(flags) else _BY_SHAPE[shape]
+        nearest = min((each.misfit for each in matches if each.entry.ordnance), default=math.inf)
+        return least + (1 - least) * max(0.0, 1 - (nearest / MATCH_LIMIT) ** 2)
 
 
 def _toml(value: str | bool) -> str:

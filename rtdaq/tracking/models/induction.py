@@ -1,4 +1,4 @@
-"""Transmitters and receivers of square loops, and the poses from which they read."""
+"""The forward model of an induction instrument whose transmitters and receivers are square loops."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtdaq.arrays import Floats, Integers
+from rtdaq.arrays import Floats, Phasors
 from rtdaq.tracking import _polarizability
+from rtdaq.tracking.models.forward import Soundings, pose_rows
 
 MU0 = 4e-7 * math.pi
 
+GAIN_ERROR = 0.03  # Of one transmitter and one receiver together, before any calibration.
+_FOOTPRINT_M, _CELL_M = 2.1, 0.07  # The ground that is summed, to each side.
+_LEAST_CLEARANCE_M = 0.1
 _ELEMENT_AT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
@@ -39,30 +43,13 @@ class Drive:
     receivers: Sequence[Coil]
 
 
-@dataclass(frozen=True, slots=True)
-class Shots:
-    """A shot is one drive's readings from one pose. Shots are in order of time."""
-
-    drives: Integers
-    poses: Floats  # (n, 15), from `pose_rows`.
-
-    def __len__(self) -> int:
-        return len(self.drives)
-
-    @property
-    def positions(self) -> Floats:
-        return self.poses[:, :3]
-
-
-def pose_rows(positions: Floats, rotations: Floats, sweeps: Floats | None = None) -> Floats:
-    """Rotations turn the body's frame into the world's. A sweep is how far the coils moved during the shot."""
-    moves = np.zeros_like(positions) if sweeps is None else sweeps
-    return np.concatenate([positions, np.reshape(rotations, (-1, 9)), moves], axis=1)
-
-
 class Coils:
-    def __init__(self, drives: Sequence[Drive]) -> None:
-        self.drives = len(drives)
+    """A source's amounts are the elements xx, yy, zz, xy, xz and yz of its polarizability, in the world's frame."""
+
+    amounts = 6
+
+    def __init__(self, drives: Sequence[Drive], height_m: float) -> None:
+        self.drives, self._height_m = len(drives), height_m
         self.channels = max(len(drive.receivers) for drive in drives)
         self.windings = np.array(
             [
@@ -74,17 +61,47 @@ class Coils:
             float,
         )
 
-    def couplings(self, shots: Shots, positions: Floats) -> Floats:
-        """Item × element × shot × channel: what is read of 1 m³ in each element of a tensor at each position.
+    def couplings(self, soundings: Soundings, places: Floats) -> Floats:
+        places = np.ascontiguousarray(places, float).reshape(-1, 3)
+        return _polarizability.couplings(self.windings, self.channels, soundings.drives, soundings.poses, places)
 
-        The elements are xx, yy, zz, xy, xz and yz, in the world's frame.
-        """
-        places = np.ascontiguousarray(positions, float).reshape(-1, 3)
-        return _polarizability.couplings(self.windings, self.channels, shots.drives, shots.poses, places)
+    def nonlinear(self, soundings: Soundings, places: Floats, amounts: Floats) -> float:
+        return 0.0
 
-    def readings(self, shots: Shots, position: Floats, tensor: Floats) -> Floats:
-        """Shot × channel, of one item whose polarizability is the 3 × 3 `tensor`."""
-        return np.tensordot(elements_of(tensor), self.couplings(shots, position)[0], 1)
+    def ground(self, rad_per_m: Floats) -> Phasors:
+        """Of the soil's viscosity at all depths, and of bumps in its surface. Soil answers alike in all directions."""
+        clearance_m = max(self._height_m + self.windings[:, 4].min(), _LEAST_CLEARANCE_M)
+        steps_m = np.arange(-_FOOTPRINT_M, _FOOTPRINT_M + 1e-6, _CELL_M)
+        right, forward = (each.ravel() for each in np.meshgrid(steps_m, steps_m, indexing="ij"))
+        level = np.broadcast_to(np.eye(3), (len(right), 3, 3))
+        poses = pose_rows(np.column_stack([-right, -forward, np.full(len(right), self._height_m)]), level)
+        nodes, weights = np.polynomial.legendre.leggauss(6)  # Mapped on to all depths.
+        depths_m = np.append(0, clearance_m * (1 + nodes) / (1 - nodes)) + max(_LEAST_CLEARANCE_M - self._height_m, 0)
+        kinds = np.array([np.append(0, weights / (1 - nodes) ** 2), np.arange(len(depths_m)) == 0])
+        phases = np.exp(1j * rad_per_m[:, :, None] * steps_m)
+        answers = []
+        for drive in range(self.drives):
+            grid = Soundings(np.full(len(poses), drive), poses)
+            layers = np.array([self.couplings(grid, np.array([0, 0, -depth]))[0, :3].sum(axis=0) for depth in depths_m])
+            footprints = np.tensordot(kinds, layers, 1).reshape(len(kinds), len(steps_m), -1)
+            across = (phases[:, 0] @ footprints).reshape(len(kinds), len(phases), len(steps_m), -1)
+            answers.append((phases[:, 1, None] @ across)[:, :, 0])
+        return np.stack(answers, axis=2)
+
+    def calibration_errors(self, soundings: Soundings, places: Floats, amounts: Floats, signal: Floats) -> Floats:
+        """The gain of each drive's each channel."""
+        each = np.eye(self.drives * self.channels).reshape(-1, self.drives, self.channels)
+        return np.asarray(GAIN_ERROR * each[:, soundings.drives] * signal)
+
+    def sizes(self, values: Floats) -> Floats:
+        return np.asarray(np.abs(values).max(axis=-1))
+
+    def width_m(self, range_m: float) -> float:
+        return 0.6 + 0.7 * range_m
+
+    def length_m(self, amounts: Floats) -> float:
+        """A steel rod of four diameters has about twice its volume as its polarizability."""
+        return 2.2 * math.cbrt(math.hypot(*amounts.tolist()))
 
 
 def tensors_of(elements: Floats) -> Floats:

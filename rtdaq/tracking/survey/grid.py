@@ -36,7 +36,7 @@ class ByPlace(Generic[T]):
 
     def __init__(self, cell_m: float) -> None:
         self._cell_m = cell_m
-        self._homes: dict[T, Cell] = {}
+        self._homes: dict[T, tuple[float, float]] = {}
         self._cells: dict[Cell, list[T]] = {}
 
     def __len__(self) -> int:
@@ -50,15 +50,18 @@ class ByPlace(Generic[T]):
 
     def put(self, thing: T, position: Floats) -> None:
         self.discard(thing)
-        cell = self._homes[thing] = cell_of(position[0], position[1], self._cell_m)
-        self._cells.setdefault(cell, []).append(thing)
+        home = self._homes[thing] = float(position[0]), float(position[1])
+        self._cells.setdefault(cell_of(*home, self._cell_m), []).append(thing)
 
     def discard(self, thing: T) -> None:
-        if (cell := self._homes.pop(thing, None)) is not None:
+        if (home := self._homes.pop(thing, None)) is not None:
+            cell = cell_of(*home, self._cell_m)
             self._cells[cell].remove(thing)
             if not self._cells[cell]:
                 del self._cells[cell]
 
-    def around(self, position: Floats, radius_m: float) -> list[T]:
-        """All within the radius, and some beyond it."""
-        return [thing for cell in cells_around(self._cells, position, radius_m, self._cell_m) for thing in cell]
+    def near(self, position: Floats, radius_m: float) -> list[T]:
+        """Within a horizontal radius, the nearest first."""
+        place, cells = position[:2].tolist(), cells_around(self._cells, position, radius_m, self._cell_m)
+        apart = {thing: math.dist(self._homes[thing], place) for cell in cells for thing in cell}
+        return sorted((thing for thing in apart if apart[thing] <= radius_m), key=apart.__getitem__)

@@ -1,64 +1,67 @@
-"""Keeps a survey's readings by place, so that a fit can use every line that passed an anomaly."""
+"""Keeps a survey's soundings by place, so that a fit can use every line that passed an anomaly."""
 
-import math
 from array import array
 
 import numpy as np
 
-from rtdaq.arrays import Floats, Integers
+from rtdaq.arrays import Floats, Integers, Records
 from rtdaq.tracking.survey.grid import Cell, cell_of, cells_around
 
+_CELL_M = 2.0
 
-class ReadingStore:
-    """A ring of the latest `capacity` readings, each a row of `width` numbers that the instrument chooses.
 
-    A reading within `spacing_m` of the last one kept is passed over, so a cart that stands still neither flushes the
-    history nor outweighs it. So is one with no position.
-    """
+def blank_soundings(count: int, columns: int, channels: int) -> Records:
+    """What an instrument fills in for the engine. NaN is unknown."""
+    fields = [
+        ("sample", float),
+        ("drive", np.int64),
+        ("position", float, 3),
+        ("rotation", float, (3, 3)),  # A pitch or a roll of exactly 0 is taken as not measured.
+        ("sweep", float, 3),
+        ("antenna_m", float, 3),  # From the position, in the body's frame.
+        ("foot_m", float, 3),  # Likewise: the ground whose height the position gives.
+        ("uncertainty_m", float),
+        ("turn_rad", float),  # How far a turn may have put the heading off.
+        ("noise", float),  # Of one channel in the first column.
+        ("epoch", np.int64),  # It changes when the instrument's zero may have.
+        ("clipped", bool),
+        ("height_assumed", bool),
+        ("values", float, (columns, channels)),  # With their background still in.
+    ]
+    return np.zeros(count, np.dtype(fields, align=True))
 
-    def __init__(self, width: int, spacing_m: float = 0.02, capacity: int = 200_000, cell_m: float = 1.0) -> None:
-        self._spacing_m = spacing_m
-        self._cell_m = cell_m
-        # Sample, position, row. Filled now, so that a day's survey needs no more memory than its first minute.
-        self._ring = np.full((capacity, 4 + width), np.nan)
+
+class SoundingStore:
+    """A ring of the latest soundings."""
+
+    def __init__(self, ring: Records) -> None:
+        self._ring = ring
+        ring["sample"] = ring["uncertainty_m"] = 0  # Touched now, so that memory does not grow as the day goes on.
+        self._places = np.zeros((len(ring), 2))
         self._cells: dict[Cell, array[int]] = {}  # Serial numbers, rising.
         self._added = 0
-        self._last = [math.inf, math.inf]
 
-    def __len__(self) -> int:
-        return min(self._added, len(self._ring))
-
-    def add(self, samples: Floats, positions: Floats, rows: Floats) -> None:
-        for record, place in zip(np.column_stack([samples, positions, rows]), positions[:, :2].tolist(), strict=True):
-            if not math.isfinite(place[0] + place[1]) or math.dist(place, self._last) < self._spacing_m:
-                continue
-            slot = self._ring[self._added % len(self._ring)]
+    def add(self, soundings: Records) -> None:
+        for sounding, place in zip(soundings, soundings["position"][:, :2].tolist(), strict=True):
+            slot = self._added % len(self._ring)
             if self._added >= len(self._ring):
-                oldest = cell_of(slot[1], slot[2], self._cell_m)
+                oldest = cell_of(*self._places[slot], _CELL_M)
                 del self._cells[oldest][0]
                 if not self._cells[oldest]:
                     del self._cells[oldest]
-            slot[:] = record
-            self._cells.setdefault(cell_of(place[0], place[1], self._cell_m), array("q")).append(self._added)
+            self._ring[slot], self._places[slot] = sounding, place
+            self._cells.setdefault(cell_of(place[0], place[1], _CELL_M), array("q")).append(self._added)
             self._added += 1
-            self._last = place
 
-    def around(self, position: Floats, radius_m: float, until_sample: float = math.inf) -> tuple[Floats, Floats]:
-        """Positions and rows within a horizontal radius, oldest first.
-
-        With an anomaly's `last_sample` as `until_sample`, the answer does not depend on what else was in the batch.
-        """
-        records = self._ring[self._slots(position, radius_m)]
-        distances = np.hypot(records[:, 1] - position[0], records[:, 2] - position[1])
-        records = records[(distances <= radius_m) & (records[:, 0] <= until_sample)]
-        return records[:, 1:4], records[:, 4:]
-
-    def places(self, position: Floats, radius_m: float) -> Floats:
-        """Eastings and northings alone, of the readings within the radius and some just beyond it."""
-        return self._ring[self._slots(position, radius_m), 1:3]
-
-    def _slots(self, position: Floats, radius_m: float) -> Integers:
+    def around(self, place: Floats, radius_m: float) -> tuple[Integers, Floats]:
+        """The slots of the soundings within a horizontal radius, oldest first, and their offsets from the place."""
         serials = array("q")
-        for found in cells_around(self._cells, position, radius_m, self._cell_m):
+        for found in cells_around(self._cells, place, radius_m, _CELL_M):
             serials.extend(found)
-        return np.sort(np.asarray(serials, np.int64)) % len(self._ring)
+        slots = np.sort(np.asarray(serials, np.int64)) % len(self._ring)
+        offsets = self._places[slots] - place[:2]
+        inside = np.hypot(*offsets.T) <= radius_m
+        return slots[inside], offsets[inside]
+
+    def take(self, slots: Integers) -> Records:
+        return self._ring.take(slots)

@@ -3,32 +3,32 @@
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.tracking.window import Window
+from rtdaq.tracking.survey.window import Window
 
 _SOIL_LIKENESS = 0.14  # How far the ground's own changes may look like an item to every channel at once.
-_LEAST_STEEL_SHARE = 0.45
+_LEAST_STEEL_SHARE, _MOST_METAL_SHARE = 0.45, 12.0
 _VAGUEST_SHARE = 1.0  # Steel's is about this, so a vaguer one that seems to stand out is the soil's.
 
 
 def static_shares(window: Window, signals: Floats, static: Floats) -> list[tuple[float, float]]:
-    """How much of each item's decay (item × shot × channel) the `static` column holds, and the uncertainty of that.
+    """How much of each item's decay (item × sounding × channel) the `static` column holds, and the uncertainty of that.
 
-    Soil and leakage are in that column too. They are smooth along a pass, so the fit is to the changes from shot to
-    shot. They are unlike from channel to channel, so each pass of each channel has its own weight, as one witness.
+    Soil and leakage are in that column too. They are smooth along a pass, so the fit is to the changes from sounding to
+    sounding. They are unlike from channel to channel, so each pass of each channel has its own weight, as one witness.
     """
-    drives, channels = window.shots.drives, static.shape[1]
+    drives, channels = window.soundings.drives, static.shape[1]
     runs = window.passes * (drives.max() + 1) + drives
     order = np.argsort(runs, kind="stable")
     runs, known = runs[order], window.known[order]
-    usable = known[1:] * known[:-1] * (runs[1:] == runs[:-1])[:, None] > 0
+    usable = known[1:] & known[:-1] & (runs[1:] == runs[:-1])[:, None]
     witnesses = np.unique((runs[1:, None] * channels + np.arange(channels))[usable], return_inverse=True)[1]
     if len(witnesses) < 10 * len(signals):
         return [(0.0, np.inf)] * len(signals)
     basis, changes = np.diff(signals[:, order], axis=1)[:, usable], np.diff(static[order], axis=0)[usable]
-    left, counts, floor = changes, np.bincount(witnesses), 2 * float(np.square(window.noise).mean())
+    left, counts, floor = changes, np.bincount(witnesses), 2 * float(np.square(window.records["noise"]).mean())
     for _ in range(3):
         variances = np.bincount(witnesses, np.square(left)) / counts + floor
-        # A witness with few shots may lie level by chance.
+        # A witness with few soundings may lie level by chance.
         weights = 1 / (variances + np.sort(variances)[len(counts) // 2] / counts)[witnesses]
         pulls = basis * weights
         inverse = np.linalg.inv(pulls @ basis.T + 1e-12 * np.eye(len(basis)))
@@ -51,3 +51,8 @@ def is_ferrous(static_share: tuple[float, float] | None, decay: Floats) -> bool 
     if share < -0.3 - 3 * uncertainty and abs(decay[-1]) < 0.1 * abs(decay[0]):
         return True  # The eddy currents have died, so this is a static part too, whatever its sign.
     return False if share < 0.15 and share + 3 * uncertainty < _LEAST_STEEL_SHARE else None
+
+
+def is_rock(static_share: tuple[float, float] | None) -> bool:
+    """A viscous rock loses a few per cent of its magnetization in a decade of time, and no metal keeps so much."""
+    return static_share is not None and static_share[0] - 3 * static_share[1] > _MOST_METAL_SHARE

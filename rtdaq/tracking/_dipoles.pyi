@@ -1,0 +1,3 @@
+from rtdaq.arrays import Floats
+
+def couplings(positions: Floats, directions: Floats, steps: Floats, taps: Floats, places: Floats) -> Floats: ...

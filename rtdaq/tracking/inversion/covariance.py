@@ -1,0 +1,120 @@
+"""The covariance of a window's readings, as a sum of terms whose sizes can be learned from the survey."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from rtdaq.arrays import Floats
+
+_NEGLIGIBLE = 0.1  # An error that adds less than this to the sum of squares is left out.
+_PROBES = 6
+_MOST_GROWTH = 4.0  # Of a variance by one window, so that an item which was not fitted teaches little.
+_MEMORY = 12  # Windows.
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    """Independent errors. Each row of `effects` (error × sounding × channel) is one standard deviation of one."""
+
+    name: str
+    effects: Floats
+    own: bool = False  # Each sounding has such errors of its own. Otherwise all share them.
+
+
+class Scales:
+    """What the variance of each term is multiplied by. Those that have `limits` are learned, and the others stay 1."""
+
+    def __init__(self, limits: dict[str, tuple[float, float]]) -> None:
+        """By the first word of a term's name: the least and the most."""
+        self._limits = limits
+        self._known: dict[str, tuple[float, int]] = {}
+
+    def __getitem__(self, name: str) -> float:
+        return self._known.get(name, (1.0, 0))[0]
+
+    def learns(self, name: str) -> bool:
+        return name.partition(" ")[0] in self._limits
+
+    def update(self, name: str, ratio: float) -> None:
+        """`ratio` is how much of the term the residuals showed, over how much was expected."""
+        (least, most), (scale, count) = self._limits[name.partition(" ")[0]], self._known.get(name, (1.0, 0))
+        scale *= 1 + (min(ratio, _MOST_GROWTH) - 1) / min(1.1 + count / 4, _MEMORY)
+        self._known[name] = min(max(scale, least), most), count + 1
+
+
+class Covariance:
+    """Whitening by it is the same as fitting every error along with the sources, each held by its expected size."""
+
+    def __init__(self, noise: Floats, terms: Sequence[Term], scales: Scales) -> None:
+        """`noise` (sounding × channel) is each reading's own standard deviation; infinite for one that is missing."""
+        self.weights, self._terms, self._scales = 1 / noise, terms, scales
+        count, channels = noise.shape
+
+        def stacked(own: bool) -> Floats:
+            parts = [term.effects * scales[term.name] ** 0.5 for term in terms if term.own == own]
+            return np.concatenate([np.zeros((0, count, channels)), *parts])
+
+        own = (stacked(True) * self.weights).transpose(1, 2, 0)
+        self._roots = np.linalg.inv(np.linalg.cholesky(np.eye(channels) + own @ own.mT)) * self.weights[:, None]
+        shared = stacked(False)
+        self._effects = shared[np.square(shared).reshape(-1, noise.size) @ self.precisions.ravel() > _NEGLIGIBLE]
+        self._shared = rows = self._whiten_own(self._effects)
+        # Andrews' square root: with L·Lᵀ = M = I + U·Uᵀ, the matrix I − Uᵀ·(M + Lᵀ)⁻ᵀ·U whitens I + Uᵀ·U.
+        normal = rows @ rows.T + np.eye(len(rows))
+        self._inner = np.linalg.inv(normal + np.linalg.cholesky(normal).T)
+
+    @property
+    def precisions(self) -> Floats:
+        """Sounding × channel: one over each reading's variance, if the shared errors were known."""
+        return np.asarray(np.square(self._roots).sum(axis=1))
+
+    def whiten(self, columns: Floats) -> Floats:
+        """From (..., sounding, channel) to rows in which every error is independent and of size 1."""
+        rows = self._whiten_own(columns)
+        rows -= (rows @ self._shared.T) @ self._inner @ self._shared
+        return rows
+
+    def pulls(self, whitened: Floats) -> Floats:
+        """Row × sounding × channel: the inverse of the covariance times whatever was whitened."""
+        rows = whitened - (whitened @ self._shared.T) @ self._inner.T @ self._shared
+        return np.asarray(rows.reshape(len(rows), *self.weights.shape).transpose(1, 0, 2) @ self._roots).transpose(1, 0, 2)
+
+    def amounts(self, term: Term, pulls: Floats) -> Floats:
+        """The likeliest multiple of each effect of a shared term, from the `pulls` of the residuals."""
+        return self._scales[term.name] * np.tensordot(term.effects, pulls, 2)
+
+    def shared_part(self, pulls: Floats) -> Floats:
+        """What all shared errors together most likely add to the residuals."""
+        return np.tensordot(np.tensordot(self._effects, pulls, 2), self._effects, 1)
+
+    def learn(self, whitened: Floats) -> None:
+        """One step towards the likeliest scales for these residuals (MacKay's update).
+
+        What is expected of each term is measured on made-up residuals that have exactly this covariance.
+        """
+        pulls = self.pulls(np.vstack([whitened, _probes()[:, : whitened.size]]))
+        flat, by_sounding = pulls.reshape(len(pulls), -1), pulls.transpose(1, 0, 2)
+        for term in self._terms:
+            if self._scales.learns(term.name):
+                if term.own:
+                    shown = np.square(by_sounding @ term.effects.transpose(1, 2, 0)).sum(axis=(0, 2))
+                else:
+                    shown = np.square(flat @ term.effects.reshape(-1, whitened.size).T).sum(axis=1)
+                if (expected := float(shown[1:].sum()) / _PROBES) * self._scales[term.name] > 1e-3:
+                    self._scales.update(term.name, float(shown[0]) / expected)
+
+    def _whiten_own(self, columns: Floats) -> Floats:
+        columns = columns.reshape(-1, *self.weights.shape)
+        if self.weights.shape[1] == 1:
+            return np.asarray(columns[..., 0] * self._roots[:, 0, 0])
+        rows = np.empty(columns.shape)
+        np.matmul(columns.transpose(1, 0, 2), self._roots.mT, out=rows.transpose(1, 0, 2))
+        return rows.reshape(len(rows), self.weights.size)
+
+
+@cache
+def _probes() -> Floats:
+    """They are the same in every run, so that a replay is exact."""
+    return np.random.default_rng(0).standard_normal((_PROBES, 8192))

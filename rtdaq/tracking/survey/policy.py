@@ -1,0 +1,41 @@
+"""Every threshold of the survey engine, with its reason."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A *width* is the radius of a shallow source's anomaly: 1.3 m for the cube. It follows the sensors' height."""
+
+    name: str  # Of the instrument. Ids have the form `NAME-7`.
+    rate_hz: float  # Of the sample index.
+    threshold: float  # The user's: items that peak above it are to be found. In the unit of `Model.sizes`.
+    # On wheels the sensors tilt with the ground. On a staff they only keep their height, and in the air not even that.
+    carriage: Literal["wheels", "staff", "air"] = "wheels"
+    columns: int = 1  # Values of each channel, such as gates. Places are fitted to the first.
+    drifts: bool = False  # Each pass has a zero of its own. Otherwise one lasts until a new background is taken.
+    capacity: int = 40_000  # Soundings that are kept: 2.5 km for the cube.
+
+    # The one test: a source must lower the sum of squares by this. Noise alone offers a best one of about 25.
+    penalty: float = 50.0
+    # Shares of the threshold. A fitted peak is uncertain, and an item at the threshold must not be lost to that.
+    listed: float = 0.8
+    faintest: float = 0.3  # A source that is fainter is not kept. Up to `listed`, it is a target only if it is placed.
+    placed_widths: float = 0.15  # A hole in the wrong place would pass for a cleared one, so more is `unresolved`.
+    reach_widths: float = 0.75  # So is a source that no sounding came this near to: it may be a blend of several.
+    worst_misfit: float = 0.6  # And one that leaves this share of its own signal, beyond the noise.
+    poor_misfit: float = 0.1  # A fit that leaves more, and more than its errors explain, is flagged `poor_fit`.
+    apart_m: float = 0.2  # Sources that are nearer than this, seen from above, are one hole to dig.
+
+    # What bounds the work.
+    most_sources: int = 6  # Fitted together. The others around them are subtracted, with their errors allowed for.
+    most_readings: int = 900  # In a window.
+    fewest_readings: int = 30  # A window with fewer widens, to at most three times.
+    spacing_widths: float = 0.04  # Between the soundings that are kept, so that a halt outweighs nothing.
+    stretch_widths: float = 0.8  # So much new track is searched for anomalies at a time.
+    group_widths: float = 0.7  # Sources this near to an anomaly are fitted with it.
+    passed_widths: float = 0.55  # A source is fitted again when the sensors are this far past it,
+    growth: float = 0.25  # if its soundings have grown by this share.
+    follow_ups: int = 2  # Fits that one fit may lead to in a row, so that the work always ends.
+    halt_s: float = 0.8  # A cart that has stood this long brings nothing that is worth waiting for.

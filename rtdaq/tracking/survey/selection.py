@@ -1,0 +1,198 @@
+"""How many sources a window holds. One test of the penalised likelihood adds, drops and merges them."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rtdaq.arrays import Floats
+from rtdaq.tracking.inversion.covariance import Covariance
+from rtdaq.tracking.inversion.sources import Inversion, Solution, signals
+from rtdaq.tracking.models.forward import Model
+from rtdaq.tracking.survey.errors import Errors
+from rtdaq.tracking.survey.policy import Policy
+from rtdaq.tracking.survey.sources import FittedSource
+from rtdaq.tracking.survey.window import Window
+
+# The search for one more source, in widths: a patch of 37 places on each of three levels, wider with depth.
+_PATCH = np.array([(a + b / 2, b * 0.866, 0) for a in range(-3, 4) for b in range(-3, 4) if abs(a + b) <= 3])
+_GRID = np.array([step * _PATCH - (0, 0, depth) for step, depth in ((0.23, 0.06), (0.38, 0.28), (0.55, 0.7))])
+_GRID_SHARE = 0.4  # What a place of that grid gains at least, of what the best place near it would.
+_SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
+_ASIDE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 2.5, 1.9, 0.08
+_HYSTERESIS = 0.6  # Of the penalty, for a source that is there already.
+_SHARED_BY_PASSES = 0.7  # Of a fix's error: the part that lasts from one pass to the next.
+_WANDER_M = 0.03  # Beyond this, the error is a datum's, a lag's or a poor solution's, and more passes do not lessen it.
+_POOR_CHI2 = 2.0  # For each reading over a source.
+
+
+class Fit:
+    """A window's sources. The `neighbours` around it stay as they are."""
+
+    def __init__(
+        self, model: Model, policy: Policy, errors: Errors, window: Window, neighbours: Sequence[FittedSource]
+    ) -> None:
+        self.model, self.errors, self.window, self._policy = model, errors, window, policy
+        added, *self._around, self._terms = errors.of_neighbours(window, neighbours)
+        self.values = window.levelled(window.values - added)
+        self.crowded = False  # More sources would fit better, but cannot be told apart.
+        self.inversion: Inversion
+        self.solution: Solution
+
+    def settle(self, places: Floats, amounts: Floats) -> None:
+        """Fit sources from these starts. Most errors grow with the signal, so they follow the fit."""
+        model, window = self.model, self.window
+        if not hasattr(self, "inversion"):
+            self._terms = [*self.errors.background(window, self._policy.threshold), *self._terms]
+        for _ in range(3):
+            every = np.vstack([places, self._around[0]]), np.vstack([amounts, self._around[1]])
+            self.terms = [*self._terms, *self.errors.of_signal(window, *every)]
+            values = self.values[0] - (model.nonlinear(window.soundings, *every) if len(every[0]) else 0)
+            self.inversion = Inversion(model, window.soundings, values, self.errors.covariance(window, self.terms))
+            self.solution = self.descend(places)
+            moved_m = np.abs(self.solution.places - places).max(initial=0)
+            places, amounts = self.solution.places, self.solution.amounts
+            if moved_m < _SETTLED_WIDTHS * window.width_m:
+                break
+
+    def descend(self, starts: Floats) -> Solution:
+        return self.inversion.fit(starts, self.limits(starts))
+
+    def candidate(self) -> Floats | None:
+        """Where one more source may pass the test."""
+        grid = _GRID * self.window.width_m
+        grid[..., 2] += self.window.surface.at(grid.reshape(-1, 3))[0].reshape(grid.shape[:2])
+        start, gain = self.inversion.best_start(self.solution, grid)
+        variance = self._variance(self.solution.cost - gain, len(self.solution) + 1)
+        return start if gain > _GRID_SHARE * self._policy.penalty * variance else None
+
+    def richer(self) -> Solution | None:
+        """With one more source, if that passes the test."""
+        policy, count = self._policy, len(self.solution) + 1
+        if self._freedom(count) < 3 + self.model.amounts or (start := self.candidate()) is None:
+            return None
+        richer = self.descend(np.vstack([self.solution.places, start]))
+        if self.solution.cost - richer.cost < policy.penalty * self._variance(richer.cost, count):
+            return None
+        if self.peaks(richer).min() < policy.faintest * policy.threshold:
+            return None
+        self.crowded = count > policy.most_sources or bool(self._twins(richer))
+        return None if self.crowded else richer
+
+    def choose(self) -> None:
+        """Drop the sources that fail the test, and add those that pass it."""
+        self._drop_needless()
+        for _ in range(self._policy.most_sources):
+            before = self.solution.places
+            if (richer := self.richer()) is None:
+                return
+            self.settle(richer.places, richer.amounts)
+            self._drop_needless()
+            after = self.solution.places
+            if after.shape == before.shape and np.allclose(after, before, atol=self._policy.apart_m / 2):
+                return
+
+    def _drop_needless(self) -> None:
+        while count := len(solution := self.solution):
+            gains = np.array([solution.gain(index) for index in range(count)]) / self._variance(solution.cost, count)
+            needless = gains < _HYSTERESIS * self._policy.penalty
+            needless |= self.peaks(solution) < _HYSTERESIS * self._policy.faintest * self._policy.threshold
+            needless[self._twins(solution)] = True
+            if not needless.any():
+                return
+            kept = np.arange(count) != np.where(needless, gains, np.inf).argmin()
+            self.settle(solution.places[kept], solution.amounts[kept])
+
+    def _twins(self, solution: Solution) -> list[int]:
+        places = solution.places[:, :2].tolist()
+        pairs = itertools.combinations(range(len(places)), 2)
+        return [index for a, b in pairs if math.dist(places[a], places[b]) < self._policy.apart_m for index in (a, b)]
+
+    def _freedom(self, count: int) -> int:
+        window = self.window
+        return int(window.known.sum() - np.count_nonzero(window.groups @ window.known)) - count * (3 + self.model.amounts)
+
+    def _variance(self, cost: float, count: int) -> float:
+        """Where the errors are larger than stated, a gain counts for that much less."""
+        return max(cost / max(self._freedom(count), 1), 1.0)
+
+    def limits(self, starts: Floats) -> Floats:
+        window = self.window
+        limits = np.empty((2, *starts.shape))
+        limits[0], limits[1], ground_m = -_ASIDE_WIDTHS * window.width_m, _ASIDE_WIDTHS * window.width_m, window.surface.at(starts)[0]
+        limits[0, :, 2] = ground_m - _DEEPEST_WIDTHS * window.width_m
+        limits[1, :, 2] = ground_m + min(_HIGHEST_WIDTHS * window.width_m, window.heights_m.min() / 2)
+        return limits
+
+    def signals(self, solution: Solution) -> Floats:
+        """Source × sounding × channel."""
+        each = signals(self.model, self.window.soundings, solution.places[:, None], solution.amounts)[:, 0]
+        return np.asarray(each * self.window.known)
+
+    def peaks(self, solution: Solution) -> Floats:
+        return np.asarray(self.model.sizes(self.signals(solution)).max(axis=1))
+
+    def pulls(self) -> Floats:
+        return np.asarray(self.inversion.covariance.pulls(self.solution.residuals[None])[0])
+
+    def residuals(self) -> tuple[Floats, Floats]:
+        """What neither the sources nor any shared error explain, and each sounding's sum of squares of that."""
+        pulls, left = self.pulls(), self.values[0] - (self.signals(self.solution).sum(axis=0) if self.solution else 0)
+        left = (left - self.inversion.covariance.shared_part(pulls)) * self.window.known
+        return left, (left * pulls).sum(axis=1)
+
+    def covariance_without(self, *names: str) -> Covariance:
+        return self.errors.covariance(self.window, [term for term in self.terms if term.name not in names])
+
+    def estimate(self, effects: Floats, term: str) -> tuple[Floats, Floats]:
+        """As `Inversion.estimate`, for effects that this term of the errors stood for."""
+        inversion = Inversion(self.model, self.window.soundings, self.values[0], self.covariance_without(term))
+        return inversion.estimate(inversion.fit(self.solution.places, self.limits(self.solution.places), 0), effects)
+
+    def sources(self) -> list[FittedSource]:
+        solution, window, policy = self.solution, self.window, self._policy
+        if not solution:
+            return []
+        each, (left, squares), records = self.signals(solution), self.residuals(), window.records
+        estimator = self.inversion.estimator(solution).reshape(*solution.amounts.shape, -1)
+        columns = (estimator @ self.values.reshape(len(self.values), -1).T).mT
+        columns[:, 0] = solution.amounts
+        spread = estimator * np.repeat(records["noise"], self.model.channels)
+        energies, limits = np.square(each).sum(axis=2), self.limits(solution.places)
+        found = []
+        for index, (place, position) in enumerate(zip(solution.places, window.on_map(solution.places), strict=True)):
+            # A sounding counts towards a source's misfit as far as that source is what it shows.
+            distances_m, energy = window.distances_m(place), energies[index]
+            shares = energy / (energies.sum(axis=0) + 0.1 * energy.max() + 1e-300)
+            misfit = math.sqrt(shares @ np.square(left).sum(axis=1) / (shares @ energy + 1e-300))
+            chi2 = float(shares @ squares / (shares @ window.known.sum(axis=1) + 1e-300))
+            nearest, over = records[distances_m.argmin()], distances_m < distances_m.min() + 0.6 * window.width_m
+            others = np.vstack([np.delete(solution.places, index, axis=0), self._around[0]])
+            conditions = {
+                "poor_fit": (misfit > policy.poor_misfit and chi2 > _POOR_CHI2) or len(solution) >= policy.most_sources,
+                "overlapping": self.crowded or (np.hypot(*(others - place)[:, :2].T) < 3 * policy.apart_m).any(),
+                "at_limit": (np.abs(limits[:, index] - place) < 0.01).any(),
+                "clipped": records["clipped"][over].any(),
+                "no_depth": records["height_assumed"][over].any(),
+            }
+            variance = max(chi2, solution.cost / max(self._freedom(len(solution)), 1), 0.5)
+            fix_m = float(nearest["uncertainty_m"])
+            lever_m = float(nearest["antenna_m"][2] + window.heights_m.min() - position[2]) * bool(nearest["antenna_m"].any())
+            shared = fix_m**2 - (1 - _SHARED_BY_PASSES**2) * min(fix_m, _WANDER_M) ** 2
+            source = FittedSource(
+                position,
+                columns[index],
+                variance * solution.covariance(index),
+                max(variance, 1) * spread[index] @ spread[index].T,
+                math.sqrt(shared + (lever_m * window.surface.slope_error * _SHARED_BY_PASSES) ** 2),
+                float(self.model.sizes(each[index]).max()),
+                misfit,
+                float(distances_m.min()),
+                len(set(window.passes[over].tolist())),
+                int(window.known.sum()),
+                float(window.heights_m.min()),
+                tuple(flag for flag, holds in conditions.items() if holds),
+            )
+            found.append(source)
+        return found
