@@ -18,8 +18,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cart import RATE_HZ, Cart, simulated_cart
-from benchmarks.outcome import Outcome, conclude
+from benchmarks.outcome import conclude
+from harness.cart import COIL_LIMIT_S, LOSS_LIMIT_S, RATE_HZ, Cart, simulated_cart
+from harness.outcome import Outcome
 from rtdaq.events import Block
 from rtdaq.messages import Message
 from rtdaq.publish import wire
@@ -27,8 +28,6 @@ from rtdaq.record.reader import Recording
 from rtdaq.record.recover import recover
 from rtdaq.record.verify import verify
 
-LOSS_LIMIT_S = 0.5
-COIL_LIMIT_S = 1.0
 DEAD_A = 1e-3
 _SIGNALS = {"kill": signal.SIGKILL, "freeze": signal.SIGSTOP}
 _LATEST_S = 1.5  # After the first reading. That spans every phase of a read, a flush, a sync and a change of segment.

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import stats
 
-from benchmarks.locator_runs import (
+from benchmarks.outcome import chosen
+from harness.locator_runs import (
     STEADY_SOURCE,
     TRIAL_RIG,
     Tables,
@@ -20,7 +21,6 @@ from benchmarks.locator_runs import (
     survey,
     target_errors_m,
 )
-from benchmarks.outcome import chosen
 from rtdaq.arrays import Floats
 
 Lines = Iterator[tuple[str, bool]]

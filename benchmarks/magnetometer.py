@@ -19,7 +19,8 @@ import numpy as np
 
 import rtdaq
 from benchmarks.magarrow_log import HOUR_S, RATE_HZ, write_magarrow
-from benchmarks.outcome import Outcome, conclude_parts
+from benchmarks.outcome import conclude_parts
+from harness.outcome import Outcome
 from rtdaq.offline import replay
 from rtdaq.record.reader import Recording
 from rtdaq.record.verify import verify

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Collection, Iterable
 
-Outcome = tuple[str, bool]  # What was measured, and whether that is within its limit.
+from harness.outcome import Outcome
 
 SIMULATED = "All data are simulated."
 

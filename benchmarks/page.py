@@ -18,7 +18,7 @@ from playwright.sync_api import Page
 from websockets.sync.client import connect
 from websockets.typing import Origin
 
-from benchmarks.browser import chromium
+from harness.browser import chromium
 from hil_sim.scenario import build_scenario
 from rtdaq.cli.qc import page_process
 from rtdaq.config import load_config

@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks.browser import chromium
+from harness.browser import chromium
 
 _UPDATES = 40
 # By package: its scripts, and code that makes a chart in `box` and returns the function that gives it new data.

@@ -6,8 +6,8 @@ from collections import deque
 from pathlib import Path
 
 import hil_sim
-from benchmarks.dig_lists import dig_list, process, score
 from benchmarks.outcome import conclude
+from harness.dig_lists import dig_list, process, score
 from hil_sim.rigs import rig_names
 from hil_sim.scenario import load_scenario
 from rtdaq.config import load_config

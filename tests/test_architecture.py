@@ -54,3 +54,16 @@ def test_the_simulator_shares_only_file_reading_with_the_daemon():
 def test_only_the_simulation_commands_know_of_the_simulator():
     users = {entry for entry in imports("rtdaq") if entry[1].startswith("hil_sim")}
     assert users <= {*imports("rtdaq/simulation"), *imports("rtdaq/cli")}
+
+
+@pytest.mark.parametrize(
+    ("package", "barred"),
+    [
+        ("tests", {"benchmarks"}),
+        ("harness", {"benchmarks", "tests"}),
+        ("rtdaq", {"benchmarks", "tests", "harness"}),
+        ("hil_sim", {"benchmarks", "tests", "harness"}),
+    ],
+)
+def test_what_tests_and_benchmarks_share_is_in_the_harness(package, barred):
+    assert [entry for entry in imports(package) if entry[1].split(".")[0] in barred] == []

@@ -3,7 +3,7 @@ import json
 import pytest
 from msgspec import structs
 
-from benchmarks.clock_scenarios import Scenario
+from harness.clock_scenarios import Scenario
 from rtdaq.cli.calibrate_pps import calibrate_pps
 from rtdaq.config import load_config
 from rtdaq.errors import InputError

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from benchmarks.clock_scenarios import START, gga, rmc, sentence
+from harness.clock_scenarios import START, gga, rmc, sentence
 from rtdaq.cli.gps import gps
 from rtdaq.errors import InputError
 from tests.drivers.terminals import Terminal

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pytest
 
-from benchmarks.cart import RATE_HZ, Live
+from harness.cart import RATE_HZ, Live
 from rtdaq.instruments.alltem.profile import PROFILE
 from rtdaq.record.reader import Recording
 from rtdaq.record.verify import Verdict, verify

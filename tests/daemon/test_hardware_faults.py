@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.cart import RATE_HZ, simulated_cart
+from harness.cart import RATE_HZ, simulated_cart
 from rtdaq.drivers.ni.failures import Outage, remedy
 from tests.daemon.rehearsal import PATIENT, QUIET, Aftermath, alarm, cleared, locked, row, side_by_side
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import kills, load
-from benchmarks.cart import RATE_HZ, simulated_cart
-from benchmarks.faulty_disk import FaultyDisk
+from harness.cart import COIL_LIMIT_S, LOSS_LIMIT_S, RATE_HZ, simulated_cart
+from harness.faulty_disk import FaultyDisk
+from harness.loads import busy_core, stalled_disk, stalled_subscriber, twenty_subscribers
 from rtdaq.errors import InputError
 from rtdaq.publish.control import request
 from rtdaq.publish.keys import make_keys
@@ -68,7 +68,7 @@ def stage_fails(folder):
         with staged("hang"):
             running.until(lambda: live.receive() is None and "WATCHDOG=1" not in live.notified[-1])
         running.until(lambda: live.receive() and "WATCHDOG=1" in live.notified[-1])
-        loads = {case: case(live, disk, 3) for case in (load.stalled_disk, load.twenty_subscribers, load.busy_core)}
+        loads = {case: case(live, disk, 3) for case in (stalled_disk, twenty_subscribers, busy_core)}
         live.wait_for("health", locked)
         with staged("hang"):
             running.until(lambda: live.receive(0.5) is None)
@@ -95,7 +95,7 @@ def others_intrude(folder):
         same_folder = running.rtdaq("run", *other_boards, *sockets, "--record", live.folder, status=2)
         after_refusal = running.rtdaq("safe", "--unless-running", *cart.wiring, status=1)
         undisturbed = cart.truth()["enabled"]
-        stalled = load.stalled_subscriber(live, None, 3)
+        stalled = stalled_subscriber(live, None, 3)
         running.rtdaq("safe", *cart.wiring)
         live.wait_for("event", alarm("outputs_taken"))
         live.listen(1)
@@ -110,7 +110,7 @@ def a_second_later(cart, live, how):
     running.until(lambda: live.wait_for("em.picks") and cart.truth()["enabled"])
     before = cart.truth()
     live.process.send_signal(how)
-    time.sleep(kills.COIL_LIMIT_S)
+    time.sleep(COIL_LIMIT_S)
     return before, cart.truth()
 
 
@@ -188,7 +188,7 @@ def test_a_stage_that_hangs_starves_systemds_watchdog_and_keeps_no_transmitter_o
 
 
 @row("Disk stalls for 5 s", "Twenty subscribers", "A busy core")
-@pytest.mark.parametrize("case", [load.stalled_disk, load.twenty_subscribers, load.busy_core])
+@pytest.mark.parametrize("case", [stalled_disk, twenty_subscribers, busy_core])
 def test_load_costs_no_sample(after, case):
     run, loads = after(stage_fails)
     text, held = loads[case]
@@ -245,7 +245,7 @@ def test_a_killed_daemons_coil_is_dead_within_a_second_and_its_successor_starts_
     first, second = (verify(Recording(folder)) for folder in sorted(killed.folder.iterdir()))
     assert [damage.kind for damage in first.damaged] == ["unfinished"]
     accounted = first.samples["alltem"] + sum(gap.samples + gap.uncertainty_samples for gap in first.gaps)
-    assert before["delivered"] - accounted <= kills.LOSS_LIMIT_S * RATE_HZ
+    assert before["delivered"] - accounted <= LOSS_LIMIT_S * RATE_HZ
     assert second.ok
 
 

@@ -3,7 +3,7 @@
 import pytest
 from msgspec import structs
 
-from benchmarks import soak
+from harness import long_runs
 from hil_sim.scenario import build_scenario
 from rtdaq import open_recording
 from rtdaq.config import load_config
@@ -40,11 +40,11 @@ def test_results_and_recording_are_the_same_across_sample_2_to_the_31_and_32(tmp
 
 
 def test_the_soak_accounts_for_every_sample_and_removes_its_segments(tmp_path):
-    samples, readings, alarms, _memory = soak.simulated(tmp_path, 12 / 3600)
+    samples, readings, alarms, _memory = long_runs.simulated(tmp_path, 12 / 3600)
     assert [text for text, held in (samples, readings, alarms) if not held] == []
     assert not list(tmp_path.rglob("*.mcap"))
 
 
 def test_the_soak_notices_a_leak_but_not_a_warm_up():
-    assert soak.flatness([50] * 5 + [100] * 95)[1]
-    assert not soak.flatness(list(range(1000, 1100)))[1]
+    assert long_runs.flatness([50] * 5 + [100] * 95)[1]
+    assert not long_runs.flatness(list(range(1000, 1100)))[1]

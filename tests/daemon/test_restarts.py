@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from benchmarks.cart import simulated_cart
+from harness.cart import simulated_cart
 from rtdaq.daemon import restarts, state_file
 from rtdaq.daemon.restarts import Restarts
 from rtdaq.drivers.ni.trips import SWITCHED_OFF, WAITING, Trip

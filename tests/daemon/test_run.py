@@ -15,13 +15,13 @@ import pytest
 import zmq
 
 import rtdaq
+from harness.cart import daemon
 from rtdaq.drivers.clock_sync import clock_status
 from rtdaq.offline import replay
 from rtdaq.publish import wire
 from rtdaq.publish.topics import TOPICS
 from rtdaq.record.reader import Recording
 from tests import running
-from tests.daemon.live import daemon
 from tests.running import RTDAQ, json_lines, until
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"

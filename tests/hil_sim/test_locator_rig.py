@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from benchmarks.locator_runs import simulate, standing
+from harness.locator_runs import simulate, standing
 from rtdaq.events import Armed, Block, Offset
 
 

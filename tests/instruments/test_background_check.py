@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.dig_lists import dig_list, process, score
+from harness.dig_lists import dig_list, process, score
 from hil_sim.scenario import build_scenario
 from rtdaq.config import load_config
 from rtdaq.events import Command

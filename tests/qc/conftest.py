@@ -16,7 +16,7 @@ from tests.running import RTDAQ
 
 @pytest.fixture(scope="module")
 def browser():
-    from benchmarks.browser import chromium, find_chromium
+    from harness.browser import chromium, find_chromium
 
     if not find_chromium() and not os.environ.get("CI"):
         pytest.skip("needs chromium on PATH")

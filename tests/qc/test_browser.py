@@ -13,6 +13,7 @@ import pytest
 import zmq
 from playwright.sync_api import expect
 
+from harness.cart import daemon
 from rtdaq import offline
 from rtdaq.files.schema import Attachment
 from rtdaq.publish.control import answer_requests
@@ -21,7 +22,6 @@ from rtdaq.publish.settings import PublishSettings
 from rtdaq.publish.sockets import serve
 from rtdaq.qc.reference import parse_reference
 from rtdaq.record.reader import Recording
-from tests.daemon.live import daemon
 from tests.qc.surveys import TOKEN, configured, on, process, simulated
 from tests.running import RTDAQ, until
 

@@ -5,7 +5,7 @@ import re
 import pytest
 from msgspec import structs
 
-from benchmarks import receivers
+from harness import receivers
 from rtdaq.config import load_config
 from rtdaq.events import Tick
 from rtdaq.timing.latency import SYNCHRONISED

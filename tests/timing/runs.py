@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from benchmarks.clock_scenarios import DEVICE
+from harness.clock_scenarios import DEVICE
 from rtdaq.events import Block, SerialBytes
 from rtdaq.timing.navigator import Navigator
 from rtdaq.timing.settings import GpsSettings, PoseSettings, PpsSettings

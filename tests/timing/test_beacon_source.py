@@ -8,7 +8,7 @@ import pytest
 import zmq
 from msgspec import structs
 
-from benchmarks.locator_runs import processed, simulate, standing, survey, target_errors_m
+from harness.locator_runs import processed, simulate, standing, survey, target_errors_m
 from rtdaq.drivers.beacon import BeaconFeed, beacon_event
 from rtdaq.events import Armed, Beacon, Block, Channel, Condition, Tick
 from rtdaq.offline import record_events, replay

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from benchmarks import clock as benchmark
-from benchmarks.clock_scenarios import DEVICE, START, Scenario, clock_text, gga, parked, rmc, sentence, split
+from harness import clock_trials
+from harness.clock_scenarios import DEVICE, START, Scenario, clock_text, gga, parked, rmc, sentence, split
 from rtdaq.events import Armed, Block, Gap, SerialBytes, StatedTime
 from rtdaq.timing.navigator import Navigator
 from rtdaq.timing.settings import GpsSettings, PoseSettings, PpsSettings
@@ -34,8 +34,8 @@ def assert_honest(world, run):
 
 
 def test_seeded_scenarios_keep_within_every_limit():
-    gps = GpsSettings(latency_s=benchmark.LATENCY_S)
-    figures = benchmark.figures([benchmark.run(seed, gps) for seed in range(12)])
+    gps = GpsSettings(latency_s=clock_trials.LATENCY_S)
+    figures = clock_trials.figures([clock_trials.run(seed, gps) for seed in range(12)])
     assert [figure for figure in figures if figure[1] > figure[2]] == []
 
 

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks.clock_scenarios import gga
+from harness.clock_scenarios import gga
 from rtdaq.events import SerialBytes
 from rtdaq.timing.projection import Projection
 from rtdaq.timing.settings import GpsSettings, PoseSettings

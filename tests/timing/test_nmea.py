@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.clock_scenarios import START, Scenario, gga, sentence
+from harness.clock_scenarios import START, Scenario, gga, sentence
 from rtdaq.events import SerialBytes
 from rtdaq.publish.wire import pack
 from rtdaq.timing.nmea import SentenceReader

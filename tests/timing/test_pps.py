@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from benchmarks.clock_scenarios import Scenario
+from harness.clock_scenarios import Scenario
 from rtdaq.errors import InputError
 from rtdaq.events import Armed, Block, Channel
 from rtdaq.timing.calibration import PulseCalibrator

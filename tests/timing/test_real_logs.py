@@ -7,7 +7,7 @@ import numpy as np
 import pyproj
 import pytest
 
-from benchmarks.clock_scenarios import Scenario
+from harness.clock_scenarios import Scenario
 from rtdaq.events import SerialBytes, Tick
 from rtdaq.timing.log_lines import arrival_ns, log_events
 from tests.drivers.terminals import Listener, Terminal

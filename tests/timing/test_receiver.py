@@ -4,7 +4,7 @@ import numpy as np
 import pyproj
 import pytest
 
-from benchmarks.clock_scenarios import START, Scenario, clock_text, gga, parked, place_text, rmc, sentence
+from harness.clock_scenarios import START, Scenario, clock_text, gga, parked, place_text, rmc, sentence
 from rtdaq.events import SerialBytes, Tick
 from rtdaq.timing.log_lines import arrival_ns
 from rtdaq.timing.navigator import Navigator

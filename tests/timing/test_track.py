@@ -5,7 +5,7 @@ import pyproj
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks.clock_scenarios import DEVICE, Scenario, clock_text, gga, sentence
+from harness.clock_scenarios import DEVICE, Scenario, clock_text, gga, sentence
 from rtdaq.events import SerialBytes
 from rtdaq.timing.heading import TrackHeading
 from rtdaq.timing.projection import utm_epsg

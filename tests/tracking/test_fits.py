@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from benchmarks import dipoles
+from harness import dipoles
 from rtdaq.bench.tracking import TRIPOD
 from rtdaq.tracking.fits import fit_dipole, fit_transmitter, refine_two_poles
 from rtdaq.tracking.models.fields import Source

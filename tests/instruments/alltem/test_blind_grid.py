@@ -1,4 +1,4 @@
-from benchmarks.blind_grid import blind_grid, score, simulate, survey
+from harness.blind_grid import blind_grid, score, simulate, survey
 from rtdaq.events import Gap
 from rtdaq.pipeline import Pipeline
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from benchmarks.signal_chain import advantage_db, default_noise, over_target
+from harness.chain_trials import advantage_db, default_noise, over_target
 from rtdaq.bench.alltem import versions
 from tests.instruments.alltem.signals import (
     CORNER,

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from benchmarks.dig_lists import dig_list, process
-from benchmarks.emtg import LIMIT_M, TEST_TARGET_M3, drive_over, simulate, standard_target
+from harness.cart import daemon
+from harness.dig_lists import dig_list, process
+from harness.emtg_runs import LIMIT_M, TEST_TARGET_M3, drive_over, simulate, standard_target
 from rtdaq.publish.topics import TOPICS
 from rtdaq.readings import READINGS
-from tests.daemon.live import daemon
 
 ROUTE = {"still_s": 1.2, "speed_m_per_s": 1.0, "line_length_m": 4, "turn_radius_m": 0.3}
 

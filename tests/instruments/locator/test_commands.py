@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.locator_runs import simulate, standing
+from harness.locator_runs import simulate, standing
 from rtdaq import open_recording
 from rtdaq.cli.calibrate_station import calibrate_station
 from rtdaq.config import config_from_tables, load_config

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from benchmarks.locator_runs import STEADY_SOURCE, TRIAL_RIG, bound_m, found_and_sent, processed, simulate, standing
+from harness.locator_runs import STEADY_SOURCE, TRIAL_RIG, bound_m, found_and_sent, processed, simulate, standing
 from rtdaq.events import Block, Offset
 from rtdaq.publish import wire
 

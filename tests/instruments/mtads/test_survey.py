@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from benchmarks.mtads import BAD_LINK, NO_TAG, Survey, of_topic, score, timing
+from harness.mtads_runs import BAD_LINK, NO_TAG, Survey, of_topic, score, timing
 from hil_sim.scenario import build_scenario
 from rtdaq.config import load_config
 from rtdaq.errors import InputError

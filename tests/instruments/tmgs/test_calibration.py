@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.tmgs import calibrate, disagreement_nt
+from harness.tmgs_runs import calibrate, disagreement_nt
 from rtdaq.config import config_from_tables, load_config
 from rtdaq.dsp.head_model import HeadModel
 from rtdaq.errors import InputError

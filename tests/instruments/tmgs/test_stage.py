@@ -6,8 +6,8 @@ import magpylib
 import numpy as np
 import pytest
 
-from benchmarks.dig_lists import dig_list, process, score
-from benchmarks.tmgs import grid, simulate
+from harness.dig_lists import dig_list, process, score
+from harness.tmgs_runs import grid, simulate
 from rtdaq.dsp.levelling import Leveller
 from rtdaq.events import Gap
 from rtdaq.publish.wire import pack

@@ -25,6 +25,8 @@ from rtdaq.simulation.launch import Simulator, launch
 
 RTDAQ = [sys.executable, "-m", "rtdaq"]
 RATE_HZ = PROFILE.daq.rate_hz
+LOSS_LIMIT_S = 0.5  # The most data that a killed daemon may lose.
+COIL_LIMIT_S = 1.0  # The longest that it may leave the coil on.
 
 
 class Live:

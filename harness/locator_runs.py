@@ -1,4 +1,4 @@
-"""Simulated runs of the locator, beside their truth. The benchmark and the tests share them."""
+"""Simulated runs of the locator, beside their truth."""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""A headless Chromium, for the page's tests and benchmarks."""
+"""A headless Chromium, to look at the QC page."""
 
 import shutil
 from collections.abc import Iterator
