@@ -1,6 +1,9 @@
 """Imports point one way."""
 
 import ast
+import subprocess
+import sys
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -22,16 +25,58 @@ OUTSIDE_WORLD = {
 }
 
 
+def names_imported(source):
+    """Those inside functions and under TYPE_CHECKING too."""
+    for node in ast.walk(ast.parse(source.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{source} has a relative import, which this test cannot follow"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
 def imports(package):
     sources = sorted((ROOT / package).rglob("*.py"))
     assert sources
-    for source in sources:
-        for node in ast.walk(ast.parse(source.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((source.name, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert node.level == 0, f"{source} has a relative import, which this test cannot follow"
-                yield from ((source.name, f"{node.module}.{alias.name}") for alias in node.names)
+    return [(source.name, name) for source in sources for name in names_imported(source)]
+
+
+def import_cycle(root, *packages):
+    """The modules of one cycle, or none."""
+    sources = {
+        ".".join(source.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): source
+        for package in packages
+        for source in (root / package).rglob("*.py")
+    }
+    assert sources
+    graph = {
+        module: {name if name in sources else name.rpartition(".")[0] for name in names_imported(source)} - {module}
+        for module, source in sources.items()
+    }
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return []
+
+
+def test_there_is_no_import_cycle():
+    assert import_cycle(ROOT, "rtdaq", "hil_sim", "harness") == []
+
+
+def test_a_cycle_is_seen_through_functions_and_type_checking(tmp_path):
+    (tmp_path / "cart").mkdir()
+    (tmp_path / "cart" / "profile.py").write_text("def stage():\n    from cart import stage")
+    (tmp_path / "cart" / "stage.py").write_text("if TYPE_CHECKING:\n    from cart.profile import Profile")
+    assert set(import_cycle(tmp_path, "cart")) == {"cart.profile", "cart.stage"}
+
+
+def test_reading_a_config_loads_no_instruments_stage():
+    code = (
+        "import sys; from rtdaq.config import load_config, profile_names; load_config(profiles=profile_names());"
+        "print(*(name for name in sys.modules if name.endswith('.stage')))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["rtdaq.instruments.stage"]
 
 
 @pytest.mark.parametrize("package", ["dsp", "timing", "tracking"])

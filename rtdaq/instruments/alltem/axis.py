@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,7 @@ from rtdaq.dsp.corner import corner_offset
 from rtdaq.dsp.phase_lock import PhaseLock
 from rtdaq.instruments.alltem.chain import CURRENT_ROW, Chain, Waveforms
 from rtdaq.instruments.alltem.channels import AXES, COMBINATIONS, SIGNALS
-
-if TYPE_CHECKING:
-    from rtdaq.instruments.alltem.profile import AlltemProfile
+from rtdaq.instruments.alltem.section import AlltemSection
 
 NO_CURRENT_SHARE = 0.05
 _BACKGROUND_CURRENT_TOLERANCE = 0.05
@@ -41,7 +38,7 @@ class Reading:
 
 
 class Axis:
-    def __init__(self, name: str, profile: "AlltemProfile") -> None:
+    def __init__(self, name: str, profile: AlltemSection) -> None:
         schedule, drift_time_s = profile.schedule(), profile.background.drift_time_s
         cycle_s = len(AXES) * schedule.slot_samples / profile.daq.rate_hz
         self.name = name

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,10 +17,8 @@ from rtdaq.events import Channel
 from rtdaq.instruments.alltem import report_chain
 from rtdaq.instruments.alltem.channels import AXES, RECEIVERS
 from rtdaq.instruments.alltem.schedule import plan_picks
+from rtdaq.instruments.alltem.section import AlltemSection
 from rtdaq.instruments.alltem.settings import FilterSettings
-
-if TYPE_CHECKING:
-    from rtdaq.instruments.alltem.profile import AlltemProfile
 
 CURRENT_ROW = len(RECEIVERS)
 _STEADY_SHARE = 0.95
@@ -48,7 +45,7 @@ class Waveforms:
 class Chain:
     """The arrays that it returns are its own, and the next burst overwrites them."""
 
-    def __init__(self, profile: "AlltemProfile", channels: Sequence[Channel], rate_hz: float) -> None:
+    def __init__(self, profile: AlltemSection, channels: Sequence[Channel], rate_hz: float) -> None:
         """`channels` are in the order of `SIGNALS`. Raises ValueError if the picks do not fit at this rate."""
         self._period = period = profile.schedule().period_samples
         self._monitor = channels[CURRENT_ROW]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from rtdaq.instruments.alltem.axis import Reading
 from rtdaq.instruments.alltem.channels import AXES, COMBINATIONS
 from rtdaq.instruments.alltem.gating import Gating
 from rtdaq.instruments.alltem.geometry import cube
+from rtdaq.instruments.alltem.section import AlltemSection
 from rtdaq.instruments.background_check import BackgroundCheck, Sounding
 from rtdaq.instruments.motion import Motion
 from rtdaq.instruments.zero import Zero
@@ -22,9 +22,6 @@ from rtdaq.tracking.induction_survey import InductionSurvey
 from rtdaq.tracking.items import Trigger
 from rtdaq.tracking.window import Shot
 
-if TYPE_CHECKING:
-    from rtdaq.instruments.alltem.profile import AlltemProfile
-
 _LEAST_NOISE_SHARE = 0.04  # Of the threshold. Data with no noise at all still has errors of zero and of model.
 # An item's peak is in one channel of one burst. Its second burst, less the fitted offsets, may show only this share.
 _TRIGGER_SHARE = 0.4
@@ -34,7 +31,7 @@ _MONOSTATIC = list(COMBINATIONS["Z"]).index("ZZM")
 
 
 class DigList:
-    def __init__(self, profile: "AlltemProfile", rate_hz: float, mend: Callable[[list[list[Reading]]], None]) -> None:
+    def __init__(self, profile: AlltemSection, rate_hz: float, mend: Callable[[list[list[Reading]]], None]) -> None:
         self._rate_hz = rate_hz
         self._current_a = profile.transmitter.current_a
         self._least_noise_v = _LEAST_NOISE_SHARE * profile.targets.threshold_v

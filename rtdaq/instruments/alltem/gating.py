@@ -3,18 +3,15 @@
 import math
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rtdaq.dsp.gates import gate
 from rtdaq.instruments.alltem.chain import filter_gains
 from rtdaq.instruments.alltem.schedule import plan_picks
+from rtdaq.instruments.alltem.section import AlltemSection
 from rtdaq.instruments.background_check import soil_decay
 from rtdaq.tracking.models.gates import Gates
-
-if TYPE_CHECKING:
-    from rtdaq.instruments.alltem.profile import AlltemProfile
 
 GATES = 6
 
@@ -25,7 +22,7 @@ class Gating:
     Leakage and the soil's susceptibility give square waves, so only that last row holds any of them.
     """
 
-    def __init__(self, profile: "AlltemProfile", rate_hz: float) -> None:
+    def __init__(self, profile: AlltemSection, rate_hz: float) -> None:
         period = profile.schedule().period_samples
         samples, times = period // 2, plan_picks(profile.picks, profile.filters, period, rate_hz)
         edges_s = np.geomspace(max(times.early_gate_s[0], 1 / rate_hz / 2), times.late_gate_s[0], GATES + 1)

@@ -1,18 +1,14 @@
 """The cube's coils, as the fits take them."""
 
-from typing import TYPE_CHECKING
-
 from rtdaq.instruments.alltem.channels import AXES, COMBINATIONS
+from rtdaq.instruments.alltem.section import AlltemSection
 from rtdaq.instruments.alltem.settings import CoilSettings
 from rtdaq.tracking.models.induction import MU0, Coils, Drive, Loop
-
-if TYPE_CHECKING:
-    from rtdaq.instruments.alltem.profile import AlltemProfile
 
 _CORNERS = {"E": (1, 1), "F": (-1, 1), "G": (-1, -1), "H": (1, -1)}
 
 
-def cube(profile: "AlltemProfile", rate_hz: float) -> Coils:
+def cube(profile: AlltemSection, rate_hz: float) -> Coils:
     """Scaled so that an item gives volts of `gated`, at the set current, for m³ of polarizability."""
     coils = profile.coils
     a_per_s = 4 * profile.transmitter.current_a * rate_hz / profile.schedule().period_samples

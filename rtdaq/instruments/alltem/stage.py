@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +15,12 @@ from rtdaq.instruments.alltem.channels import AXES, COMBINATIONS, RECEIVERS, SIG
 from rtdaq.instruments.alltem.dig_list import DigList
 from rtdaq.instruments.alltem.mending import Mending
 from rtdaq.instruments.alltem.schedule import MAINS_LEAK_LIMIT
+from rtdaq.instruments.alltem.section import AlltemSection
 from rtdaq.instruments.background_check import background_health
 from rtdaq.instruments.stage import Readings
 from rtdaq.instruments.watch import Alarms, Switches
 from rtdaq.messages import Result, notice
 from rtdaq.timing.poses import Poses
-
-if TYPE_CHECKING:
-    from rtdaq.instruments.alltem.profile import AlltemProfile
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class _Arming:
 
 
 class AlltemStage:
-    def __init__(self, profile: "AlltemProfile") -> None:
+    def __init__(self, profile: AlltemSection) -> None:
         self._profile = profile
         self._schedule = profile.schedule()
         self._axes = [Axis(name, profile) for name in AXES]

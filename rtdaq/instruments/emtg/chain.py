@@ -12,7 +12,7 @@ from rtdaq.dsp.pulses import TurnOff, find_turn_off, stack_weights
 from rtdaq.dsp.stacking import Stacker, polynomial_table
 from rtdaq.events import Channel
 from rtdaq.instruments.emtg.layout import RECEIVERS
-from rtdaq.instruments.emtg.profile import EmtgProfile
+from rtdaq.instruments.emtg.section import EmtgSection
 
 CURRENT_ROW = len(RECEIVERS)
 _LEVEL_TOLERANCE = 0.05
@@ -43,7 +43,7 @@ class Gated:
 
 
 class Chain:
-    def __init__(self, profile: EmtgProfile, channels: Sequence[Channel], rate_hz: float) -> None:
+    def __init__(self, profile: EmtgSection, channels: Sequence[Channel], rate_hz: float) -> None:
         """`channels` are in the order of `SIGNALS`. Raises ValueError if the gates do not fit at this rate."""
         self._schedule = schedule = profile.schedule()
         self._rate_hz = rate_hz

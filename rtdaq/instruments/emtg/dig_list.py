@@ -10,7 +10,7 @@ from rtdaq.instruments.background_check import BackgroundCheck, Sounding, soil_d
 from rtdaq.instruments.emtg.array import Array
 from rtdaq.instruments.emtg.front_end import Reading, Whole
 from rtdaq.instruments.emtg.layout import RECEIVERS
-from rtdaq.instruments.emtg.profile import EmtgProfile
+from rtdaq.instruments.emtg.section import EmtgSection
 from rtdaq.instruments.motion import Motion
 from rtdaq.instruments.zero import Zero
 from rtdaq.messages import Result
@@ -34,7 +34,7 @@ class DigList:
     the field at the centre while that noise is low.
     """
 
-    def __init__(self, profile: EmtgProfile, array: Array, mend: Callable[[list[list[Whole]]], None]) -> None:
+    def __init__(self, profile: EmtgSection, array: Array, mend: Callable[[list[list[Whole]]], None]) -> None:
         self._current_a, self._rate_hz = profile.transmitter.current_a, profile.daq.rate_hz
         coils, schedule = profile.coils, profile.schedule()
         spans_s = schedule.target_spans_s(profile.gating, self._rate_hz)

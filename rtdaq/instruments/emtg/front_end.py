@@ -17,7 +17,7 @@ from rtdaq.instruments.emtg.ambient import split_noise
 from rtdaq.instruments.emtg.array import Array, Tensor
 from rtdaq.instruments.emtg.chain import CURRENT_ROW, Chain
 from rtdaq.instruments.emtg.layout import RECEIVERS, SIGNALS
-from rtdaq.instruments.emtg.profile import EmtgProfile
+from rtdaq.instruments.emtg.section import EmtgSection
 from rtdaq.instruments.watch import Switches
 
 NO_CURRENT_SHARE = 0.05
@@ -91,7 +91,7 @@ class Stack:
 
 
 class FrontEnd:
-    def __init__(self, profile: EmtgProfile, array: Array) -> None:
+    def __init__(self, profile: EmtgSection, array: Array) -> None:
         self._profile, self._array = profile, array
         self._schedule = schedule = profile.schedule()
         drift_time_s, stack_s = profile.background.drift_time_s, schedule.stack_samples / profile.daq.rate_hz

@@ -14,8 +14,8 @@ from rtdaq.instruments.emtg.dig_list import DigList
 from rtdaq.instruments.emtg.front_end import FrontEnd, Reading, Stack
 from rtdaq.instruments.emtg.layout import RECEIVERS
 from rtdaq.instruments.emtg.mending import Mending
-from rtdaq.instruments.emtg.profile import EmtgProfile
 from rtdaq.instruments.emtg.schedule import MAINS_LEAK_LIMIT
+from rtdaq.instruments.emtg.section import EmtgSection
 from rtdaq.instruments.emtg.track import Tracker
 from rtdaq.instruments.stage import Readings
 from rtdaq.instruments.tracks import track_fields
@@ -30,7 +30,7 @@ _Placed = Readings[Reading | None]  # None marks where the readings break off.
 
 
 class EmtgStage:
-    def __init__(self, profile: EmtgProfile) -> None:
+    def __init__(self, profile: EmtgSection) -> None:
         self._profile, self._name = profile, profile.name
         array = Array(profile.coils)
         self._front_end = FrontEnd(profile, array)

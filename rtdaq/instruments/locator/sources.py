@@ -10,7 +10,7 @@ from rtdaq.arrays import Floats
 from rtdaq.dsp.amplitudes import LEAST_SNR, Amplitudes, Tape
 from rtdaq.dsp.lock_in import LockIn, Wave
 from rtdaq.dsp.lone_pulses import LonePulses
-from rtdaq.instruments.locator.profile import LocatorProfile
+from rtdaq.instruments.locator.section import LocatorSection
 from rtdaq.instruments.locator.settings import SourceSettings
 from rtdaq.tracking.beacon.coils import cube, flat_loop
 from rtdaq.tracking.beacon.follower import Follower, MomentMode, Solution, Transmitter
@@ -43,7 +43,7 @@ def waves_of(settings: SourceSettings) -> list[tuple[str, Wave | None]]:
 class Source:
     """The tape's rows are the sensors, and last the reference."""
 
-    def __init__(self, kind: str, wave: Wave | None, profile: LocatorProfile, rate_hz: float, skews: Floats) -> None:
+    def __init__(self, kind: str, wave: Wave | None, profile: LocatorSection, rate_hz: float, skews: Floats) -> None:
         self.kind, self._rate_hz = kind, rate_hz
         self.finder: LonePulses | LockIn
         if wave:

@@ -12,7 +12,7 @@ from rtdaq.dsp.lone_pulses import LonePulses
 from rtdaq.events import Armed, Block, Event, Gap, Offset, StatedTime
 from rtdaq.instruments.locator.beacon import beacon_fields
 from rtdaq.instruments.locator.front_end import FrontEnd
-from rtdaq.instruments.locator.profile import HOP_S, LocatorProfile
+from rtdaq.instruments.locator.section import HOP_S, LocatorSection
 from rtdaq.instruments.locator.sources import Source, waves_of
 from rtdaq.instruments.locator.stations import REFERENCE, sensor_names
 from rtdaq.instruments.stage import Readings
@@ -27,7 +27,7 @@ _LEAST_TAPE_S = 0.4
 class LocatorStage:
     """A station stands still, so its results never wait for a pose."""
 
-    def __init__(self, profile: LocatorProfile) -> None:
+    def __init__(self, profile: LocatorSection) -> None:
         self._profile = profile
         self._sensors = [name for number in range(len(profile.stations)) for name in sensor_names(number)]
         self._stations = np.array([station.position_m for station in profile.calibrations()], float)

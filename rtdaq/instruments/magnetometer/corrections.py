@@ -9,7 +9,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats, Mask
 from rtdaq.dsp.spikes import NEIGHBOURS, spikes
-from rtdaq.instruments.magnetometer.profile import MagnetometerProfile
+from rtdaq.instruments.magnetometer.section import MagnetometerSection
 from rtdaq.messages import Result, correction, counted, notice
 from rtdaq.tracking.survey.passes import Pair, PassPairs
 from rtdaq.tracking.survey.stripes import HeadingError, Mismatch
@@ -25,7 +25,7 @@ class Corrected(NamedTuple):
 
 
 class Corrections:
-    def __init__(self, profile: MagnetometerProfile) -> None:
+    def __init__(self, profile: MagnetometerSection) -> None:
         self._name, self._settings = profile.name, profile.corrections
         given = self._settings.heading_nt
         self._heading_nt = np.array(given) if given else np.zeros((profile.sensors, 2))

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtdaq.arrays import Floats, Mask
 from rtdaq.events import Armed, SerialBytes
-from rtdaq.instruments.magnetometer.profile import MagnetometerProfile
+from rtdaq.instruments.magnetometer.section import MagnetometerSection
 from rtdaq.instruments.magnetometer.settings import LinkSettings
 from rtdaq.instruments.mtads.records import LineReader, RecordFormat, numbers
 from rtdaq.instruments.stage import Readings
@@ -39,7 +39,7 @@ class Group:
 class Link:
     """One port. A reading is its sensors' fields, and then whether each has a weak signal."""
 
-    def __init__(self, profile: MagnetometerProfile, settings: LinkSettings, first: int) -> None:
+    def __init__(self, profile: MagnetometerSection, settings: LinkSettings, first: int) -> None:
         self.settings, self._lines, self._least_level = settings, profile.lines, profile.signal.least_level
         self._columns = list(profile.lines.columns[first : first + settings.sensors])
         self._reader, self._format = LineReader(), RecordFormat(settings.sensors)
@@ -100,7 +100,7 @@ class Link:
 class FrontEnd:
     """The first port sets the times. The readings of the others are interpolated to them."""
 
-    def __init__(self, profile: MagnetometerProfile, armed: Armed) -> None:
+    def __init__(self, profile: MagnetometerSection, armed: Armed) -> None:
         self._armed, self._group = armed, round(_GROUP_S * armed.rate_hz)
         self.links: dict[str, Link] = {}
         for name, settings in profile.links().items():

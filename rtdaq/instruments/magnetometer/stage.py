@@ -12,7 +12,7 @@ from rtdaq.events import Armed, Block, Event, Gap, Placed, SerialBytes
 from rtdaq.instruments.earth_field import EarthField
 from rtdaq.instruments.magnetometer.corrections import Corrected, Corrections
 from rtdaq.instruments.magnetometer.front_end import FrontEnd, Group
-from rtdaq.instruments.magnetometer.profile import MagnetometerProfile
+from rtdaq.instruments.magnetometer.section import MagnetometerSection
 from rtdaq.instruments.magnetometer.stretch import Rows, Stretch
 from rtdaq.instruments.magnetometer.targets import Targets
 from rtdaq.instruments.mtads.dig_list import Swath, window_radius_m
@@ -28,7 +28,7 @@ _BRISK_M_S = 1.5
 
 
 class MagnetometerStage:
-    def __init__(self, profile: MagnetometerProfile) -> None:
+    def __init__(self, profile: MagnetometerSection) -> None:
         self._profile, self._name, self._rate_hz = profile, profile.name, profile.daq.rate_hz
         self._arms = profile.arms()
         self._front_end: FrontEnd | None = None

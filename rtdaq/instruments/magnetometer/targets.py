@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtdaq.arrays import Floats
-from rtdaq.instruments.magnetometer.profile import MagnetometerProfile
+from rtdaq.instruments.magnetometer.section import MagnetometerSection
 from rtdaq.instruments.mtads.dig_list import DigList, Swath, window_radius_m
 from rtdaq.messages import Result
 from rtdaq.tracking.models.fields import NT_M3_PER_AM2
@@ -21,7 +21,7 @@ class Targets:
     """An array sees across an item in one pass. One sensor sees only a line, which does not tell left from right, and
     the next line may pass too far off to pick. So each pick is taken up again after every pass through its window."""
 
-    def __init__(self, profile: MagnetometerProfile) -> None:
+    def __init__(self, profile: MagnetometerSection) -> None:
         self._sensors, arms = profile.fitted(), profile.arms()[profile.fitted()]
         self._rate_hz = profile.daq.rate_hz
         self._picked: ByPlace[_Place] = ByPlace(2.0)

@@ -12,8 +12,8 @@ from rtdaq.dsp.spikes import NEIGHBOURS
 from rtdaq.events import Armed, Block, SerialBytes
 from rtdaq.instruments.mtads.inputs import Console, Gauge
 from rtdaq.instruments.mtads.pairing import EDGE_SAMPLE, Pairing, is_mark
-from rtdaq.instruments.mtads.profile import MtadsProfile
 from rtdaq.instruments.mtads.records import LineReader
+from rtdaq.instruments.mtads.section import MtadsSection
 from rtdaq.instruments.stage import Readings
 from rtdaq.timing.naming import HostLink
 
@@ -34,7 +34,7 @@ class Group:
 
 
 class FrontEnd:
-    def __init__(self, profile: MtadsProfile, armed: Armed) -> None:
+    def __init__(self, profile: MtadsSection, armed: Armed) -> None:
         self._profile, self._period = profile, profile.period_samples
         self._rate_hz = armed.rate_hz / self._period
         self._first_sample = armed.first_sample + EDGE_SAMPLE

@@ -13,8 +13,8 @@ from rtdaq.events import Armed, Block, Event, Gap, SerialBytes
 from rtdaq.instruments.earth_field import EarthField
 from rtdaq.instruments.mtads.dig_list import DigList, Swath, window_radius_m
 from rtdaq.instruments.mtads.front_end import FrontEnd, Group
-from rtdaq.instruments.mtads.profile import MtadsProfile
 from rtdaq.instruments.mtads.review import SensorReview
+from rtdaq.instruments.mtads.section import MtadsSection
 from rtdaq.instruments.stage import Readings
 from rtdaq.instruments.watch import Alarms
 from rtdaq.messages import Result, known
@@ -35,7 +35,7 @@ _TROUBLES = {
 
 
 class MtadsStage:
-    def __init__(self, profile: MtadsProfile) -> None:
+    def __init__(self, profile: MtadsSection) -> None:
         self._profile, self._name, rate_hz = profile, profile.name, profile.trigger.rate_hz
         self._arms = np.array([arm for console in profile.consoles.values() for arm in console.sensors_m], float)
         self._taps = low_pass_taps(profile.signal.low_pass_hz, rate_hz)

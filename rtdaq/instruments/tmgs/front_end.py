@@ -13,7 +13,7 @@ from rtdaq.errors import InputError
 from rtdaq.events import Armed, Block
 from rtdaq.instruments.tmgs.calibration import Calibration
 from rtdaq.instruments.tmgs.layout import AXES, BINS, ERRORS, TEMPERATURES
-from rtdaq.instruments.tmgs.profile import OUTPUT_HZ, TmgsProfile
+from rtdaq.instruments.tmgs.section import OUTPUT_HZ, TmgsSection
 
 CHANNELS = (*BINS, *ERRORS)
 
@@ -35,7 +35,7 @@ class Group:
 
 
 class FrontEnd:
-    def __init__(self, profile: TmgsProfile, armed: Armed, calibration: Calibration) -> None:
+    def __init__(self, profile: TmgsSection, armed: Armed, calibration: Calibration) -> None:
         index = {channel.name: row for row, channel in enumerate(armed.channels)}
         if missing := [name for name in CHANNELS if name not in index]:
             raise InputError(f"the array's data lack the channels {', '.join(missing)}")

@@ -18,7 +18,7 @@ from rtdaq.instruments.tmgs.condition import Condition
 from rtdaq.instruments.tmgs.dig_list import DigList
 from rtdaq.instruments.tmgs.front_end import FrontEnd, Group
 from rtdaq.instruments.tmgs.layout import AXES, sensor_positions
-from rtdaq.instruments.tmgs.profile import TmgsProfile
+from rtdaq.instruments.tmgs.section import TmgsSection
 from rtdaq.instruments.tmgs.stretch import StretchCutter
 from rtdaq.instruments.tmgs.track import Tracker
 from rtdaq.instruments.tracks import track_fields
@@ -38,7 +38,7 @@ class _Measured:
 
 
 class TmgsStage:
-    def __init__(self, profile: TmgsProfile) -> None:
+    def __init__(self, profile: TmgsSection) -> None:
         self._profile, self._name = profile, profile.name
         self._calibration = profile.load_calibration()
         self._array = Gradiometer(sensor_positions(profile.heads.radii_m), AXES)
