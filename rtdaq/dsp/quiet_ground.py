@@ -24,7 +24,6 @@ class Level(Generic[T]):
 
     values: Floats  # Drive × column × channel; NaN where a channel never had a value.
     spread: float  # How far a reading strayed from its drive's first.
-    slope: float  # The change from the stretch's first half to its second.
     soil: float  # The most that soil can have added to a reading.
     readings: list[list[T]]  # By drive.
 
@@ -66,7 +65,6 @@ class QuietGround(Generic[T]):
         level = Level(
             np.array([_mean(each) for each in drives]),
             self._spread,
-            max(size(_mean(each[len(each) // 2 :, 0]) - _mean(each[: len(each) // 2, 0])) for each in drives),
             max(each[1] for readings in self._stretch for each in readings),
             [[each[2] for each in readings] for readings in self._stretch],
         )

@@ -59,14 +59,6 @@ def smoothed(rows: Floats, taps: Floats) -> Floats:
     return result
 
 
-def mean_along(rows: Floats, along_m: Floats, reach_m: float) -> Floats:
-    """Each column's mean over the track within `reach_m` of each row. A stop weighs no more than any other place."""
-    weights = (np.diff(along_m, prepend=along_m[0]) + 1e-6)[:, None] * ~np.isnan(rows)
-    starts, ends = along_m.searchsorted(along_m - reach_m), along_m.searchsorted(along_m + reach_m, "right")
-    sums, totals = (np.pad(part.cumsum(axis=0), ((1, 0), (0, 0))) for part in (weights * np.nan_to_num(rows), weights))
-    return _ratio(sums[ends] - sums[starts], totals[ends] - totals[starts])
-
-
 def means_of_runs(rows: Floats, starts: Integers) -> Floats:
     """Of the values that are there, from each start to the next."""
     if len(starts) == len(rows):

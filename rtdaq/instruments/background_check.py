@@ -15,7 +15,6 @@ import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.dsp.quiet_ground import LEVEL_SHARE, QUIET_M, Level, QuietGround, most_soil, size
-from rtdaq.instruments.zero import Zero
 from rtdaq.messages import Result, alarm, cleared, notice
 from rtdaq.tracking.models.gates import Gates
 
@@ -67,7 +66,7 @@ class BackgroundCheck(Generic[T]):
     def __init__(
         self,
         name: str,
-        zero: Zero,
+        shape: tuple[int, int, int],
         decay: Floats,
         mend: Callable[[list[list[T]]], None],
         unit: tuple[str, float],
@@ -76,16 +75,18 @@ class BackgroundCheck(Generic[T]):
     ) -> None:
         """`decay` is the soil's, by column. `mend` is given each drive's readings of quiet ground, whose mean is to be
         the background from then on. `unit` has the name of the unit for an operator, and how many of it a value is.
-        Unless the instrument `subtracts` a background there is none to judge, and only the zero is kept.
+        Unless the instrument `subtracts` a background there is none to judge. The `shape` is drive × column × channel.
         """
         self.bad = False
         self.checked = False  # Quiet ground has borne it out, or has replaced it.
-        self._name, self._zero, self._decay, self._mend, self._unit = name, zero, decay, mend, unit
+        self.epoch = 0  # How often it has been taken again, which says that the cart's own response may have changed.
+        self._name, self._decay, self._mend, self._unit = name, decay, mend, unit
+        self._seen_flat = False  # Since it was taken, or found bad.
         self._subtracts = subtracts
-        self._quiet: QuietGround[Sounding[T]] = QuietGround(len(zero.value))
-        self._background, self._replaced = np.zeros((2, *zero.value.shape))
+        self._quiet: QuietGround[Sounding[T]] = QuietGround(shape[0])
+        self._background, self._replaced = np.zeros((2, *shape))
         self._metal = math.nan
-        self._taking = [True] * len(zero.value)
+        self._taking = [True] * shape[0]
         self._from_sample: int | None = None  # Since when the background has been in use, and has not been borne out.
         self._spots: deque[_Spot] = deque()
         self._last: Sounding[T] | None = None  # The one that made the last spot.
@@ -106,31 +107,26 @@ class BackgroundCheck(Generic[T]):
             self._begin_taking()
         soil = min(most_soil(sounding.whole, self._decay), _MOST_SOIL * threshold)
         self._background[sounding.drive] = sounding.background
-        if self._from_sample is None and self._subtracts:  # The first one serves each drive as soon as it is whole.
-            self._zero.adopt(self._background)
         is_new_spot = self._note_spot(sounding, soil)
         place = sounding.position[:2].tolist()
-        if placed := math.isfinite(sum(place)):
-            self._zero.note_place(sounding.position)
-        if any(self._taking):
+        placed = math.isfinite(sum(place))
+        if any(self._taking) or not self._subtracts:
             return
-        if self._subtracts and was_taking:
+        if was_taking:
             yield from self._end_taking(sounding, threshold, placed)
-        if self._subtracts and not self.bad and self._is_contradicted(sounding, threshold, soil, is_new_spot):
+        if not self.bad and self._is_contradicted(sounding, threshold, soil, is_new_spot):
             yield self._raise(sounding.sample)
         if placed and (level := self._quiet.add(sounding.drive, sounding.whole, place, threshold, soil, sounding)):
             is_flat = level.spread <= LEVEL_SHARE * threshold
-            if self._subtracts:
-                yield from self._judge(level, sounding.sample, threshold, is_flat)
-            if is_flat:
-                self._zero.follow(level, threshold)
+            yield from self._judge(level, sounding.sample, threshold, is_flat)
+            self._seen_flat |= is_flat
 
     def _begin_taking(self) -> None:
         self._quiet.interrupt()
         self._replaced = self._background.copy()
         self._taken_from_m = self._spots[-1].along_m if self._spots else 0.0
-        if not self.bad:  # Otherwise the new background is also the better one for the readings so far.
-            self._zero.begin_era()
+        self._seen_flat = False
+        self.epoch += 1
 
     def _end_taking(self, sounding: Sounding[T], threshold: float, placed: bool) -> Iterator[Result]:
         """The way here may already show that the new background holds metal."""
@@ -147,7 +143,6 @@ class BackgroundCheck(Generic[T]):
         if was_bad:
             yield from self._biased(size((self._background - self._replaced)[:, 0]), sounding.sample)
         self._from_sample = sounding.sample
-        self._zero.adopt(self._background, threshold if was_bad else math.inf)
         if placed and len(met) > 2:
             text = f"{self._name}: the background was taken on the move; it will be checked against quiet ground"
             yield self._notice(text, sounding.sample, state="moving")
@@ -199,14 +194,12 @@ class BackgroundCheck(Generic[T]):
         if is_wrong and holds_more:
             return  # A pipe or a fence along the line reads level too.
         # Soil could account for a small error, so nothing is blamed for it. Quiet ground is the better guess anyway.
-        is_first = not self.checked or (is_flat and bool(self._zero.era))
+        is_first = not self.checked or (is_flat and not self._seen_flat)
         is_off = error > (max(threshold / 2, level.spread) if is_first else threshold + _SOIL_CONTRAST * level.soil)
         if is_wrong or (is_off and not holds_more):
             self._mend([[each.reading for each in drive] for drive in level.readings])
             self._spots.clear()
             self._taken_from_m = -math.inf
-            if self._zero.era:
-                self._zero.adopt(level.values, threshold)
             if is_wrong or self.bad:
                 yield from self._biased(error, sample)
             text = f"{self._name}: the background is taken from the last {QUIET_M:g} m of quiet ground"
@@ -215,9 +208,7 @@ class BackgroundCheck(Generic[T]):
         self.checked, self._from_sample, self._opposed = True, sample, 0
 
     def _raise(self, sample: int) -> Result:
-        self.bad, self.checked = True, False
-        if not self._zero.era:
-            self._zero.begin_era()
+        self.bad, self.checked, self._seen_flat = True, False, False
         text = (
             f"{self._name}: the background was taken near metal, since other ground reads less. Drive {QUIET_M:g} m "
             "over clear ground, or stand on it and take the background again. If this recurs, check the coils' signs"

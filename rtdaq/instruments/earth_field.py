@@ -13,7 +13,7 @@ from rtdaq.messages import Result, notice
 from rtdaq.timing.poses import Poses
 from rtdaq.timing.projection import Projection
 from rtdaq.tracking.models.geomagnetic import main_field
-from rtdaq.tracking.models.total_field import angle_deg, earth_direction
+from rtdaq.tracking.models.magnetic import angle_deg, earth_direction
 
 _TOLERATED_DEG = 2.0
 _ASSUMED_DEG = (60.0, 0.0)  # Middle northern latitudes, with the grid's north on the magnetic one.

@@ -18,7 +18,7 @@ def cube(profile: AlltemSection, rate_hz: float) -> Coils:
         turns = 2 * MU0 * a_per_s * coils.transmitter_turns[axis]
         transmitter = Loop((0.0, 0.0, 0.0), normal, coils.transmitter_side_m, turns)
         drives.append(Drive([transmitter], [_receiver(coils, name, axis) for name in COMBINATIONS[axis].values()]))
-    return Coils(drives)
+    return Coils(drives, profile.height_m)
 
 
 def _receiver(coils: CoilSettings, name: str, axis: str) -> list[Loop]:

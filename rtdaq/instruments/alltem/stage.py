@@ -85,7 +85,7 @@ class AlltemStage:
         yield from self._dig_list.add(reading, envelope[1], poses)
 
     def finish(self) -> list[Result]:
-        return [] if self._dig_list is None else list(self._dig_list.finish())
+        return [] if self._dig_list is None else list(self._dig_list.engine.finish())
 
     def health(self) -> dict[str, Any]:
         latest = [self._published.get(axis.name, axis.latest) for axis in self._axes if axis.latest]
@@ -98,8 +98,8 @@ class AlltemStage:
             **background_health(check, taking=taking, subtracts=bool(self._profile.background.bursts)),
             "clipped": [name for reading in latest for name in reading.clipped],
             "dead": self._dead(),
-            "targets": 0 if self._dig_list is None else len(self._dig_list),
-            "threshold_v": None if self._dig_list is None else self._dig_list.threshold_v,
+            "targets": 0 if self._dig_list is None else len(self._dig_list.engine),
+            "threshold_v": None if self._dig_list is None else self._dig_list.engine.threshold,
             "noise_v": {name: None for names in COMBINATIONS.values() for name in names}
             | {name: volts for r in latest for name, volts in zip(r.combinations, r.noise.tolist(), strict=True)},
         }

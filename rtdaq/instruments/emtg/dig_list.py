@@ -1,7 +1,7 @@
 """From placed readings to `target` messages."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,21 +12,20 @@ from rtdaq.instruments.emtg.front_end import Reading, Whole
 from rtdaq.instruments.emtg.layout import RECEIVERS
 from rtdaq.instruments.emtg.section import EmtgSection
 from rtdaq.instruments.motion import Motion
-from rtdaq.instruments.zero import Zero
+from rtdaq.instruments.mounting import on_cart
 from rtdaq.messages import Result
 from rtdaq.timing.poses import Poses
+from rtdaq.tracking.classify.induced import Induced
 from rtdaq.tracking.classify.library import Library
-from rtdaq.tracking.induction_survey import InductionSurvey
-from rtdaq.tracking.items import Trigger
 from rtdaq.tracking.models.induction import MU0, Coils, Drive, Loop
-from rtdaq.tracking.window import Shot
+from rtdaq.tracking.survey.engine import Engine
+from rtdaq.tracking.survey.policy import Policy
 
 _FIELD_RANGE_M = 1.0  # The centre's field is taken over this range, which makes it about as noisy as a gradient.
 _MAGNITUDE_RATIO = 1.25  # A dipole's tensor magnitude over its largest element, roughly.
-_LEAST_NOISE_SHARE = 0.02  # Of the threshold. Data with no noise at all still has errors of zero and of model.
+_LEAST_NOISE_SHARE = 0.02  # Of the threshold. Uniform noise below twice this is harmless, however quiet the cubes are.
 _EVEN_SHARE = 0.5  # Of the threshold, in each difference: what a source right below gives when its magnitude is there.
 _LEVEL_NOISES = 8  # Two readings of empty ground differ by well under this many times the noise of one.
-_OPEN_SHARE = 0.125  # So that twice the uncertainty is at most a quarter of the largest value.
 
 
 class DigList:
@@ -35,6 +34,7 @@ class DigList:
     """
 
     def __init__(self, profile: EmtgSection, array: Array, mend: Callable[[list[list[Whole]]], None]) -> None:
+        self._profile = profile
         self._current_a, self._rate_hz = profile.transmitter.current_a, profile.daq.rate_hz
         coils, schedule = profile.coils, profile.schedule()
         spans_s = schedule.target_spans_s(profile.gating, self._rate_hz)
@@ -63,25 +63,14 @@ class DigList:
         gates = profile.gates(self._rate_hz)
         library = Library(profile.targets.entries(), gates)
         soil = soil_decay(profile.gates(self._rate_hz, first=0))
-        self._zero = Zero((1, len(soil), len(receivers)), len(soil))
+        shape = 1, len(soil), len(receivers)
         unit = "nT/m", profile.targets.threshold_nt_per_m / threshold_v
         self.background = BackgroundCheck(
-            profile.name, self._zero, soil, mend, unit, subtracts=bool(profile.background.readings)
+            profile.name, shape, soil, mend, unit, subtracts=bool(profile.background.readings)
         )
-        self._survey = InductionSurvey(
-            profile.name,
-            Coils([Drive([loop], receivers)]),
-            gates,
-            library,
-            profile.height_m,
-            Trigger(threshold_v),
-            zero_of=self._zero.of_era,
-        )
-        self._survey.store.unsure_eras = self._zero.unsure_eras
+        policy = Policy(profile.name, self._rate_hz, threshold_v, columns=len(soil))
+        self.engine = Engine(Coils([Drive([loop], receivers)], profile.height_m), policy, Induced(gates, library))
         self._motion = Motion(schedule.smear_samples / self._rate_hz, 5)
-
-    def __len__(self) -> int:
-        return len(self._survey)
 
     def add(self, reading: Reading, sample: int, poses: Poses, *, opposed: bool) -> Iterator[Result]:
         """`opposed` says that the reading fits a dipole which no item could have."""
@@ -95,23 +84,17 @@ class DigList:
         noise_v = max(math.sqrt(2) * reading.own_noise_nt * self._noise_v_per_nt * scale, self._least_noise_v)
         if self._field_share * reading.common_noise_nt * self._noise_v_per_nt * scale > 2 * noise_v:
             values[:, -3:] = np.nan
-        picked = values[0].copy()  # A clipped value cannot be fitted, but it does show an anomaly.
         clipped = self._spoiled(whole.faults.clipped_until_s * ~reading.dead > self._wide_start_s)
         values[:, clipped] = np.nan
         time_s, position, rotation = sample / self._rate_hz, poses.position[0], poses.rotation[0]
         sounding = Sounding(whole, sample, time_s, position, 0, values, background, whole.taking, metal, opposed)
-        yield from self.background.add(sounding, max(_EVEN_SHARE * self._survey.threshold, _LEVEL_NOISES * noise_v))
-        if "no_background" in reading.flags:
-            return
-        self._survey.look_again(self._zero.changed_places())
-        sweep, heading_error_rad = self._motion.follow(time_s, position, rotation)
-        pose = np.concatenate([position[:2], [0.0], rotation.ravel(), sweep])
-        zero, era, uncertainty_m = self._zero.value[0], self._zero.era, float(poses.uncertainty_m[0])
-        values = values if era else values - zero
-        shot = Shot(
-            sample, time_s, 0, pose, uncertainty_m, heading_error_rad, values, noise_v, era, bool(clipped.any())
-        )
-        yield from _qualified(self._survey.add(shot, picked - zero[0]))
+        yield from self.background.add(sounding, max(_EVEN_SHARE * self.engine.threshold, _LEVEL_NOISES * noise_v))
+        where = poses.position, poses.rotation, poses.uncertainty_m
+        record = on_cart(self.engine, self._profile, np.array([sample]), *where)
+        record["sweep"], record["turn_rad"] = self._motion.follow(time_s, position, rotation)
+        record["noise"], record["values"] = noise_v, values
+        record["epoch"], record["clipped"] = self.background.epoch, clipped.any()
+        yield from self.engine.add(record)
 
     def _spoiled(self, receivers: Mask) -> Mask:
         """The channels that these receivers are a part of."""
@@ -120,20 +103,4 @@ class DigList:
     def interrupt(self) -> Iterator[Result]:
         self.background.interrupt()
         self._motion.interrupt()
-        return _qualified(self._survey.interrupt())
-
-    def finish(self) -> Iterator[Result]:
-        return _qualified(self._survey.finish())
-
-
-def _qualified(results: Iterable[Result]) -> Iterator[Result]:
-    """One transmitter lights an item from one direction at a time, and never from the side of a line over it."""
-    for result in results:
-        if result.topic == "target" and result.fields.get("polarizability") is not None:
-            values, errors = (
-                result.fields[key].sum(axis=1) for key in ("polarizability", "polarizability_uncertainty")
-            )
-            if errors.max() > _OPEN_SHARE * (values - errors).max():
-                result.fields["match"] = None
-                result.flags += ("partial_polarizability",)
-        yield result
+        return self.engine.interrupt()

@@ -85,7 +85,7 @@ class EmtgStage:
         yield from self._dig_list.add(reading, sample, poses, opposed=opposed)
 
     def finish(self) -> Iterator[Result]:
-        return self._dig_list.finish()
+        return self._dig_list.engine.finish()
 
     def health(self) -> dict[str, Any]:
         front_end, latest = self._front_end, self._latest
@@ -98,7 +98,7 @@ class EmtgStage:
             "clipped": _named(self._clipped) if latest else [],
             "dead": _named(latest.dead) if latest else [],
             "gains": latest and self._gains(latest),
-            "targets": len(self._dig_list),
+            "targets": len(self._dig_list.engine),
             "noise_v": dict(zip(RECEIVERS, latest.noise_v.tolist(), strict=True))
             if latest
             else dict.fromkeys(RECEIVERS),

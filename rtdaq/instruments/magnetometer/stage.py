@@ -7,17 +7,15 @@ from typing import Any
 import numpy as np
 
 from rtdaq.arrays import Floats, Integers
-from rtdaq.dsp.running import mean_along, means_of_runs
+from rtdaq.dsp.running import means_of_runs
 from rtdaq.events import Armed, Block, Event, Gap, Placed, SerialBytes
-from rtdaq.instruments.earth_field import EarthField
 from rtdaq.instruments.magnetometer.corrections import Corrected, Corrections
 from rtdaq.instruments.magnetometer.front_end import FrontEnd, Group
 from rtdaq.instruments.magnetometer.section import MagnetometerSection
 from rtdaq.instruments.magnetometer.stretch import Rows, Stretch
-from rtdaq.instruments.magnetometer.targets import Targets
-from rtdaq.instruments.mtads.dig_list import Swath, window_radius_m
 from rtdaq.instruments.mtads.review import SensorReview
 from rtdaq.instruments.stage import Readings
+from rtdaq.instruments.total_field import TotalFieldSurvey
 from rtdaq.messages import Result, known
 from rtdaq.timing.poses import Poses
 from rtdaq.tracking.survey.passes import velocity
@@ -33,16 +31,16 @@ class MagnetometerStage:
         self._arms = profile.arms()
         self._front_end: FrontEnd | None = None
         self._stretch: Stretch | None = None
-        self._earth = EarthField(self._name, profile.targets)
         self._corrections = Corrections(profile)
-        self._targets = Targets(profile)
+        self._fitted = profile.fitted()
+        arms = self._arms[self._fitted]
+        self._survey = TotalFieldSurvey(self._name, self._rate_hz, profile.targets, arms, np.ones(1), "staff")
         self._review = SensorReview(profile.sensors)
 
     def measure(self, event: Event) -> Iterator[Result | Readings[Any]]:
         if isinstance(event, Placed):
             if (sensors := (fields_nt := event.table("fields_nt")).shape[1]) != self._profile.sensors:
                 raise ValueError(f"the survey has {sensors} sensors, and the settings {self._profile.sensors}")
-            self._targets.in_batches = True
             heights_m, diurnal_nt = event.table("heights_m"), event.column("diurnal_nt")
             yield Readings(event.column("sample"), Group(fields_nt, None, None, heights_m, diurnal_nt, event.last))
         elif self._front_end and isinstance(event, SerialBytes):
@@ -56,22 +54,22 @@ class MagnetometerStage:
 
     def interpret(self, readings: Readings[Group], poses: Poses) -> Iterator[Result]:
         if len(readings.values.fields_nt):
-            yield from self._earth.follow(poses, round(readings.samples[0]))
+            yield from self._survey.orient(poses, round(readings.samples[0]))
             self._add(readings, poses)
         if self._stretch:
             yield from self._publish(self._stretch, self._stretch.take_due(everything=readings.values.last))
         if readings.values.last:
             self._stretch = None
             self._corrections.interrupt()
-            yield from self._targets.close()
+            yield from self._survey.engine.interrupt()
 
     def finish(self) -> Iterator[Result]:
-        yield from self._targets.finish()
+        yield from self._survey.engine.finish()
         yield from self._corrections.account()
 
     def health(self) -> dict[str, Any]:
         links = self._front_end.health() if self._front_end else {}
-        return {**self._review.state, **links, "targets": len(self._targets.dig_list)}
+        return {**self._review.state, **links, "targets": len(self._survey.engine)}
 
     def _add(self, readings: Readings[Group], poses: Poses) -> None:
         group, profile, count = readings.values, self._profile, len(readings.samples)
@@ -125,11 +123,9 @@ class MagnetometerStage:
 
         height_m = float(np.median(own.heights_m.min(axis=1)))
         along_m = np.cumsum(speed_m_s * np.diff(rows.seconds, prepend=rows.seconds[0]))
-        # Geology that is shorter than the median stays in the anomaly, and would hide small items from the picker.
-        local = corrected.fields_nt - mean_along(whole.fields_nt, along_m, 1.5 * window_radius_m(height_m))[due]
         bins = along_m[due] // max(height_m / _BINS_PER_HEIGHT, _SHORTEST_BIN_M)
         starts = np.flatnonzero((np.diff(bins, prepend=-1) != 0) | np.diff(np.isnan(own.centre[:, 0]), prepend=False))
-        yield from self._look_for_targets(own, corrected, local, positions, starts, stretch.interval_s)
+        yield from self._look_for_targets(own, corrected, positions, starts)
 
     def _messages(
         self, stretch: Stretch, own: Rows, corrected: Corrected, anomalies: Floats, positions: Floats
@@ -157,19 +153,17 @@ class MagnetometerStage:
                 fields["vertical_gradient"] = gradients[row]
             yield Result("mag.total", fields, self._name, samples[row], time_ns, flags + ("spike",) * (row in wild))
 
-    def _look_for_targets(
-        self, own: Rows, corrected: Corrected, local: Floats, positions: Floats, starts: Integers, interval_s: float
-    ) -> Iterator[Result]:
-        sensors = np.dstack((positions[..., :2], own.heights_m))
+    def _look_for_targets(self, own: Rows, corrected: Corrected, positions: Floats, starts: Integers) -> Iterator[Result]:
         parts = (own.seconds, own.position_uncertainty_m, own.centre[:, :2], corrected.shifts_m, own.read_nt)
         seconds, uncertainty_m, centre, shifts_m, read_nt = (means_of_runs(part, starts) for part in parts)
-        sensors, fields_nt, local = (means_of_runs(part, starts) for part in (sensors, corrected.fields_nt, local))
+        each = (means_of_runs(part, starts) for part in (positions, own.heights_m, corrected.fields_nt))
+        positions, heights_m, fields_nt = each
         before, after = (seconds, centre, read_nt), (seconds, centre + shifts_m, fields_nt)
         self._corrections.compare(np.column_stack(before), np.column_stack(after))
-        assumed, unfiltered = np.zeros(len(starts), bool), np.zeros((len(starts), 3))
-        swath = Swath(seconds * self._rate_hz, uncertainty_m, assumed, unfiltered, sensors, fields_nt, local)
-        self._targets.dig_list.orient(self._earth)
-        yield from self._targets.extend(swath, interval_s)
+        fitted = self._fitted
+        soundings = self._survey.blank(seconds * self._rate_hz, positions[:, fitted], uncertainty_m, fields_nt[:, fitted])
+        soundings["foot_m"][..., 2] = -heights_m[:, fitted]
+        yield from self._survey.add(soundings)
 
 
 def _steps_m(rows: Rows) -> Floats:

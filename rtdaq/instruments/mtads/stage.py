@@ -3,19 +3,18 @@
 import math
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from rtdaq.arrays import Floats
 from rtdaq.dsp.running import Window, low_pass_taps, running_median, smoothed, trimmed
 from rtdaq.events import Armed, Block, Event, Gap, SerialBytes
-from rtdaq.instruments.earth_field import EarthField
-from rtdaq.instruments.mtads.dig_list import DigList, Swath, window_radius_m
 from rtdaq.instruments.mtads.front_end import FrontEnd, Group
 from rtdaq.instruments.mtads.review import SensorReview
 from rtdaq.instruments.mtads.section import MtadsSection
 from rtdaq.instruments.stage import Readings
+from rtdaq.instruments.total_field import TotalFieldSurvey
 from rtdaq.instruments.watch import Alarms
 from rtdaq.messages import Result, known
 from rtdaq.timing.poses import Poses
@@ -46,9 +45,8 @@ class MtadsStage:
         self._labels: deque[tuple[int | None, tuple[str, ...], bool]] = deque()  # Of the rows that the window holds.
         self._front_end: FrontEnd | None = None
         self._flowing = False
-        self._earth = EarthField(self._name, profile.targets)
-        pause_samples = max(profile.daq.rate_hz, 3 * profile.period_samples)
-        self._dig_list = DigList(self._name, profile.targets, self._arms, self._taps, pause_samples)
+        carriage: Literal["air", "wheels"] = "air" if profile.altimeter.port else "wheels"
+        self._survey = TotalFieldSurvey(self._name, profile.daq.rate_hz, profile.targets, self._arms, self._taps, carriage)
         self._alarms = Alarms(self._name)
         self._sensors = SensorReview(len(self._arms))
         self._recent_flags: Counter[str] = Counter()
@@ -70,8 +68,7 @@ class MtadsStage:
 
     def interpret(self, readings: Readings[Group], poses: Poses) -> Iterator[Result]:
         group, profile = readings.values, self._profile
-        yield from self._earth.follow(poses, round(readings.samples[0]))
-        self._dig_list.orient(self._earth)
+        yield from self._survey.orient(poses, round(readings.samples[0]))
         rotation = _tilted(poses.rotation, group.tilt_rad)
         centre = poses.position + np.nan_to_num((rotation - poses.rotation) @ profile.offset_m)
         ground = np.full(len(centre), np.nan)
@@ -87,17 +84,17 @@ class MtadsStage:
 
     def finish(self) -> Iterator[Result]:
         yield from self._close()
-        yield from self._dig_list.unresolved()
+        yield from self._survey.engine.finish()
 
     def health(self) -> dict[str, Any]:
         consoles = self._front_end.consoles if self._front_end else {}
         garbled = {name: console.garbled for name, console in consoles.items()}
-        counts = {"flagged": dict(self._flagged), "garbled": garbled, "targets": len(self._dig_list)}
+        counts = {"flagged": dict(self._flagged), "garbled": garbled, "targets": len(self._survey.engine)}
         return self._sensors.state | counts
 
     def _close(self) -> Iterator[Result]:
         yield from self._publish(self._window.flush())
-        yield from self._dig_list.close()
+        yield from self._survey.engine.interrupt()
 
     def _publish(self, table: Floats) -> Iterator[Result]:
         if len(table) <= 2 * self._reach:
@@ -131,14 +128,14 @@ class MtadsStage:
             yield Result("mag.total", fields, self._name, round(sample), times_ns[row], row_flags)
         yield from self._review(rows[:, _FIELDS], round(rows[-1, _SAMPLE]))
 
-        # Geology that is shorter than the median stays in the anomaly, and would hide small items from the picker.
-        local_m = 1.5 * window_radius_m(float(np.nan_to_num(heights[0, 0])))
-        length = 1 + 2 * min(math.ceil(local_m / max(strides_m.max(), 1e-6)), self._reach)
-        local = smooth - self._smoothed(table[:, _FIELDS], np.full(length, 1 / length))
-        sensors = np.dstack((positions[..., :2], heights))
-        yield from self._dig_list.extend(
-            Swath(rows[:, _SAMPLE], poses.uncertainty_m, unknown, steps_m, sensors, smooth, local)
-        )
+        soundings = self._survey.blank(rows[:, _SAMPLE], positions, poses.uncertainty_m, smooth)
+        soundings["sweep"], soundings["height_assumed"] = steps_m[:, None], unknown[:, None]
+        if self._profile.altimeter.port:
+            soundings["foot_m"] = np.dstack((-arms[..., :2], -heights))
+        else:
+            soundings["rotation"], soundings["antenna_m"] = rotation[:, None], -self._arms - self._profile.offset_m
+            soundings["foot_m"] = -self._arms - (*self._profile.offset_m[:2], self._profile.height_m)
+        yield from self._survey.add(soundings)
 
     def _smoothed(self, table: Floats, taps: Floats) -> Floats:
         return smoothed(trimmed(table, self._reach, len(taps) // 2), taps)

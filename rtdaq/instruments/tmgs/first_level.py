@@ -15,14 +15,13 @@ _MOST_STRETCHES = 200
 
 
 class FirstLevel:
-    """Keeps the first stretches until smooth ground has shown the level, so that they can be levelled again."""
+    """Keeps the first stretches until smooth ground has shown the level, to tell how far they were off."""
 
     def __init__(self, name: str, leveller: Leveller, array: Gradiometer, threshold_nt_per_m: float) -> None:
         self.bad = self.checked = False
         self._name, self._leveller, self._array = name, leveller, array
         self._limit_nt_per_m = threshold_nt_per_m / 2
         self._kept: list[tuple[Stretch, Floats]] = []
-        self._wrong: list[Stretch] = []
         self._alarms = Alarms(name)
 
     def add(self, stretch: Stretch, level_nt: Floats) -> Iterator[Result]:
@@ -39,7 +38,6 @@ class FirstLevel:
             kept, self._kept = self._kept, []
             errors = (self._array.tensors(used - leveller.level(each.field_nt))[1][:, 2] for each, used in kept)
             if (error := max(float(each.max()) for each in errors)) > self._limit_nt_per_m:
-                self._wrong = [each for each, _ in kept]
                 yield biased(self._name, error, "nT/m", round(kept[0][0].samples[0]), sample)
         trouble = (
             self.bad,
@@ -47,8 +45,3 @@ class FirstLevel:
             f"{self._name}: the heads are levelled on clear ground",
         )
         yield from self._alarms.update({BAD_BACKGROUND: trouble}, sample)
-
-    def wrongly_levelled(self) -> list[Stretch]:
-        """Given once, when the level has been put right."""
-        wrong, self._wrong = self._wrong, []
-        return wrong

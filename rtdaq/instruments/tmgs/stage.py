@@ -50,7 +50,7 @@ class TmgsStage:
         self._bridge_limit = BridgeLimit()
         self._cutter = StretchCutter()
         self._tracker = Tracker(self._array, profile.height_m)
-        self._dig_list = DigList(self._name, self._array, profile.height_m, profile.targets, self._leveller)
+        self._dig_list = DigList(profile, self._array, self._leveller)
 
     def measure(self, event: Event) -> Iterator[Result | Readings[Any]]:
         if self._front_end is not None and isinstance(event, Block):
@@ -113,7 +113,7 @@ class TmgsStage:
 
     def finish(self) -> Iterator[Result]:
         yield from self._close()
-        yield from self._dig_list.unresolved()
+        yield from self._dig_list.engine.finish()
 
     def health(self) -> dict[str, Any]:
         calibration = self._profile.calibration
@@ -122,7 +122,7 @@ class TmgsStage:
             "calibrations": [name for name in ("spin", "thermal") if getattr(calibration, name).text],
             "level_nt": self._leveller.largest_nt if self._leveller and self._leveller.settled else None,
             "background_checked": bool(self._dig_list.first_level and self._dig_list.first_level.checked),
-            "targets": len(self._dig_list),
+            "targets": len(self._dig_list.engine),
         }
 
     def _hand_over(self, groups: Iterable[Group], front_end: FrontEnd) -> Iterator[Result | Readings[Any]]:
@@ -151,4 +151,4 @@ class TmgsStage:
 
     def _close(self) -> Iterator[Result]:
         yield from self._survey()
-        yield from self._dig_list.close()
+        yield from self._dig_list.engine.interrupt()

@@ -61,9 +61,9 @@ class Covariance:
         shared = stacked(False)
         self._effects = shared[np.square(shared).reshape(-1, noise.size) @ self.precisions.ravel() > _NEGLIGIBLE]
         self._shared = rows = self._whiten_own(self._effects)
-        # Andrews' square root: with L·Lᵀ = M = I + U·Uᵀ, the matrix I − Uᵀ·(M + Lᵀ)⁻ᵀ·U whitens I + Uᵀ·U.
-        normal = rows @ rows.T + np.eye(len(rows))
-        self._inner = np.linalg.inv(normal + np.linalg.cholesky(normal).T)
+        normal = rows @ rows.T
+        normal.flat[:: len(rows) + 1] += 1
+        self._inner = _lower_inverse(np.linalg.cholesky(normal))
 
     @property
     def precisions(self) -> Floats:
@@ -71,15 +71,16 @@ class Covariance:
         return np.asarray(np.square(self._roots).sum(axis=1))
 
     def whiten(self, columns: Floats) -> Floats:
-        """From (..., sounding, channel) to rows in which every error is independent and of size 1."""
-        rows = self._whiten_own(columns)
-        rows -= (rows @ self._shared.T) @ self._inner @ self._shared
-        return rows
+        """From (..., sounding, channel) to rows whose sums of squares count every error at its worth.
+
+        A row has what is left of each reading once the shared errors are fitted, and then those errors.
+        """
+        return self._without_shared(self._whiten_own(columns))
 
     def pulls(self, whitened: Floats) -> Floats:
         """Row × sounding × channel: the inverse of the covariance times whatever was whitened."""
-        rows = whitened - (whitened @ self._shared.T) @ self._inner.T @ self._shared
-        return np.asarray(rows.reshape(len(rows), *self.weights.shape).transpose(1, 0, 2) @ self._roots).transpose(1, 0, 2)
+        rows = whitened[:, : self.weights.size].reshape(-1, *self.weights.shape)
+        return np.asarray(rows.transpose(1, 0, 2) @ self._roots).transpose(1, 0, 2)
 
     def amounts(self, term: Term, pulls: Floats) -> Floats:
         """The likeliest multiple of each effect of a shared term, from the `pulls` of the residuals."""
@@ -94,16 +95,22 @@ class Covariance:
 
         What is expected of each term is measured on made-up residuals that have exactly this covariance.
         """
-        pulls = self.pulls(np.vstack([whitened, _probes()[:, : whitened.size]]))
+        size = self.weights.size
+        probes = self._without_shared(_probes()[:, :size] + _probes()[:, size : whitened.size] @ self._shared)
+        pulls = self.pulls(np.vstack([whitened, probes]))
         flat, by_sounding = pulls.reshape(len(pulls), -1), pulls.transpose(1, 0, 2)
         for term in self._terms:
             if self._scales.learns(term.name):
                 if term.own:
                     shown = np.square(by_sounding @ term.effects.transpose(1, 2, 0)).sum(axis=(0, 2))
                 else:
-                    shown = np.square(flat @ term.effects.reshape(-1, whitened.size).T).sum(axis=1)
+                    shown = np.square(flat @ term.effects.reshape(-1, size).T).sum(axis=1)
                 if (expected := float(shown[1:].sum()) / _PROBES) * self._scales[term.name] > 1e-3:
                     self._scales.update(term.name, float(shown[0]) / expected)
+
+    def _without_shared(self, rows: Floats) -> Floats:
+        errors = rows @ self._shared.T @ self._inner.T @ self._inner
+        return np.hstack([rows - errors @ self._shared, errors])
 
     def _whiten_own(self, columns: Floats) -> Floats:
         columns = columns.reshape(-1, *self.weights.shape)
@@ -112,6 +119,16 @@ class Covariance:
         rows = np.empty(columns.shape)
         np.matmul(columns.transpose(1, 0, 2), self._roots.mT, out=rows.transpose(1, 0, 2))
         return rows.reshape(len(rows), self.weights.size)
+
+
+def _lower_inverse(lower: Floats) -> Floats:
+    """By halves, which takes a fifth of the time that NumPy's general inverse does."""
+    if (half := len(lower) // 2) < 20:
+        return np.asarray(np.linalg.inv(lower), float)
+    inverse = np.zeros(lower.shape)
+    inverse[:half, :half], inverse[half:, half:] = _lower_inverse(lower[:half, :half]), _lower_inverse(lower[half:, half:])
+    inverse[half:, :half] = -inverse[half:, half:] @ lower[half:, :half] @ inverse[:half, :half]
+    return inverse
 
 
 @cache

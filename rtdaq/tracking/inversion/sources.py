@@ -91,8 +91,8 @@ class Inversion:
         bounds = _explained((columns * self.covariance.precisions.ravel()) @ columns.mT, columns @ pulls.ravel())
         best = np.argsort(-bounds.reshape(grid.shape[:2]), axis=1, kind="stable")[:, :_SHORTLIST]
         best = (best + grid.shape[1] * np.arange(len(grid))[:, None]).ravel()
-        rows = _without(solution.jacobian.reshape(-1, pulls.size), self.covariance.whiten(couplings[best]))
-        rows = rows.reshape(len(best), -1, pulls.size)
+        rows = _without(solution.jacobian.reshape(-1, len(self._values)), self.covariance.whiten(couplings[best]))
+        rows = rows.reshape(len(best), -1, len(self._values))
         gains = _explained(rows @ rows.mT, rows @ solution.residuals)
         return flat[best[gains.argmax()]], float(gains.max())
 

@@ -1,5 +1,6 @@
 """The forward model of an induction instrument whose transmitters and receivers are square loops."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,9 @@ MU0 = 4e-7 * math.pi
 GAIN_ERROR = 0.03  # Of one transmitter and one receiver together, before any calibration.
 _FOOTPRINT_M, _CELL_M = 2.1, 0.07  # The ground that is summed, to each side.
 _LEAST_CLEARANCE_M = 0.1
+_WAYS = np.array([way for way in itertools.product((-2, -1, 0, 1, 2), repeat=3) if way > (0, 0, 0)], float)
+_ALONG = _WAYS[:, (0, 1, 2, 0, 0, 1)] * _WAYS[:, (0, 1, 2, 1, 2, 2)] * (1, 1, 1, 2, 2, 2) / np.square(_WAYS).sum(axis=1)[:, None]
+_TRACE = np.array([1.0, 1, 1, 0, 0, 0])
 _ELEMENT_AT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
@@ -47,6 +51,8 @@ class Coils:
     """A source's amounts are the elements xx, yy, zz, xy, xz and yz of its polarizability, in the world's frame."""
 
     amounts = 6
+    # No metal answers against the field: not along any direction, in any plane, or over all three.
+    bounds = np.vstack([_ALONG, _TRACE - _ALONG, _TRACE])
 
     def __init__(self, drives: Sequence[Drive], height_m: float) -> None:
         self.drives, self._height_m = len(drives), height_m

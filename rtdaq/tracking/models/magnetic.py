@@ -31,7 +31,7 @@ def _length_m(moment_am2: Floats) -> float:
 class TotalField:
     """Each sensor is a drive with one channel. Its readings have been through `taps`, one sweep apart."""
 
-    channels, amounts = 1, 3
+    channels, amounts, bounds = 1, 3, np.zeros((0, 3))
 
     def __init__(self, sensors: int, taps: Floats = _ONE_TAP) -> None:
         self.drives = sensors
@@ -78,7 +78,7 @@ class TotalField:
 class Fluxgates:
     """The Earth's field is common to the heads, and unknown. The channels are the mixtures that it does not reach."""
 
-    drives, amounts = 1, 3
+    drives, amounts, bounds = 1, 3, np.zeros((0, 3))
 
     def __init__(self, array: Gradiometer) -> None:
         self._array = array
@@ -90,7 +90,7 @@ class Fluxgates:
         positions = (soundings.positions[:, None] + self._array.positions_m @ to_world).reshape(-1, 3)
         directions = (self._array.axes @ to_world).reshape(-1, 3)
         each = _dipoles.couplings(positions, directions, directions, _ONE_TAP, np.ascontiguousarray(places))
-        return (each.reshape(-1, len(self.mixing)) @ self.mixing).reshape(len(places), 3, len(soundings), -1)
+        return (each.reshape(-1, len(self.mixing)) @ self.mixing).reshape(len(places), 3, len(soundings), self.channels)
 
     def nonlinear(self, soundings: Soundings, places: Floats, amounts: Floats) -> float:
         return 0.0

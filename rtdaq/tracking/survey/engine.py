@@ -60,7 +60,7 @@ class Engine:
     def __init__(self, model: Model, policy: Policy, describer: Describer) -> None:
         self._model, self._policy, self._describer = model, policy, describer
         self._store = SoundingStore(self.blank(policy.capacity))
-        self._windows, self._errors = Windows(model, policy, self._store), Errors(model)
+        self._windows, self._errors = Windows(model, policy, self._store), Errors(model, policy.threshold)
         self._sources: ByPlace[FittedSource] = ByPlace(2.0)
         self._targets, self._unplaced = TargetList(policy.name), Unplaced(model, policy.rate_hz)
         self._last = [[math.inf, math.inf]] * model.drives
@@ -76,7 +76,7 @@ class Engine:
     @property
     def threshold(self) -> float:
         """The one in force: the user's, unless the noise calls for more."""
-        return max(self._policy.threshold, _NOISE_MARGIN * self._noise)
+        return self._policy.threshold * max(1.0, _NOISE_MARGIN * self._noise / self._errors.unit)
 
     def blank(self, count: int) -> Records:
         """Soundings to fill in."""
@@ -105,7 +105,7 @@ class Engine:
     def _add(self, soundings: Records) -> Iterator[Result]:
         policy, noise = self._policy, float(soundings["noise"][-1])
         self._noise += 0.02 * (min(noise, 2 * self._noise) - self._noise) if self._noise else noise
-        soundings["noise"] = np.fmax(soundings["noise"], _LEAST_NOISE * policy.threshold)
+        soundings["noise"] = np.fmax(soundings["noise"], _LEAST_NOISE * self._errors.unit)
         placed = np.isfinite(soundings["position"][:, 0] + soundings["rotation"][:, 0, 0] + soundings["uncertainty_m"])
         if not placed.all():
             self._sample = round(soundings["sample"][-1])

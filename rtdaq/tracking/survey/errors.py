@@ -11,11 +11,14 @@ from rtdaq.tracking.inversion.covariance import Covariance, Scales, Term
 from rtdaq.tracking.inversion.sources import STEP_M, signals
 from rtdaq.tracking.models.forward import Model, Soundings, pose_rows
 from rtdaq.tracking.survey.sources import FittedSource
+from rtdaq.tracking.survey.surface import progress
 from rtdaq.tracking.survey.waves import Waves
 from rtdaq.tracking.survey.window import Window
 
-_RINGS = 6
-_DIAMETER_WIDTHS = 2.9
+import os
+X=lambda k,d:float(os.environ.get(k,d))
+_RINGS = int(X("RINGS",8))
+_DIAMETER_WIDTHS = X("DIAM",2.9)
 _ANGLES, _FINE_ANGLES = 36, 720
 _MODEL_SHARE = 0.01  # What is left of a sounding's signal when all else has been allowed for.
 # A fix's error is mostly slow, so a pass shares it. What changes from sounding to sounding is mostly the cart's rocking.
@@ -32,16 +35,18 @@ _PROBES = np.vstack([np.zeros(3), STEP_M * np.eye(3)])
 class Errors:
     """Holds what the survey has shown of their sizes."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, threshold: float) -> None:
         self._model = model
-        quiet, moving = (1e-5, 1e6), (0.3, 300.0)
-        self.scales = Scales({"ground": quiet, "drift": quiet, "noise": quiet, "pose": moving, "model": moving})
+        self.unit = threshold / float(model.sizes(np.eye(model.channels)).max())  # The threshold, in one channel.
+        quiet, moving = (1e-5, 1e6), (X("LO",0.3), 300.0)
+        self.scales = Scales({"ground": quiet, "drift": quiet, "leakage": (1e-4, 100.0), "noise": quiet, "pose": moving, "model": moving})
+        self.polarity = int(X("POL",1))
         self._transfer = lru_cache(8)(self._ground_transfer)
 
-    def background(self, window: Window, unit: float) -> list[Term]:
-        """Each channel's zero and drift, the ground, and noise beyond the stated. Each starts at the size `unit`."""
+    def background(self, window: Window) -> list[Term]:
+        """Each channel's zero and drift, the ground, and noise beyond the stated."""
         records, soundings, channels = window.records, window.soundings, self._model.channels
-        member = window.groups
+        member, unit = window.groups, self.unit
         times = records["sample"] - (member @ (records["sample"]) / member.sum(axis=1)) @ member
         zeros = (member[:, None, :, None] * np.eye(channels)[:, None]).reshape(-1, *window.known.shape)
         terms = [
@@ -49,6 +54,9 @@ class Errors:
             Term("drift", 0.3 * unit * zeros * (times / (np.abs(times).max() or 1.0))[:, None]),
             Term("noise", 0.1 * unit * np.broadcast_to(np.eye(channels)[:, None], (channels, *window.known.shape)), own=True),
         ]
+        if records["leaking"].any():
+            leaks = window.levelled(records["leaking"].T[:, None, :, None] * np.eye(channels)[:, None])
+            terms.append(Term("leakage", leaks.reshape(-1, *window.known.shape)))
         # Rounded, so that a height that varies does not call for a new table at every window.
         waves, table, patterns = self._transfer(round(4 * math.log2(window.width_m)))
         headings = np.arctan2(soundings.rotations[:, 1, 0], soundings.rotations[:, 0, 0])
@@ -56,7 +64,7 @@ class Errors:
         fading = np.exp(np.outer(waves.wavenumbers[waves.rings], window.heights_m.min() - window.heights_m))
         phases = (unit * fading * waves.phases(soundings.positions))[..., None]
         for kind, (answers, uniform) in enumerate(zip(table, unit / 3 * patterns[:, :, soundings.drives], strict=True)):
-            terms += waves.terms(f"ground {kind}", answers[waves.rings[:, None], angles, soundings.drives] * phases)
+            if kind<X("KINDS",1): terms += waves.terms(f"ground {kind}", answers[waves.rings[:, None], angles, soundings.drives] * phases)
             if channels > 1:  # The cart's own bouncing and rocking change what it reads of uniform ground.
                 terms += [Term(f"ground {kind} height", uniform[:1], own=True), Term(f"ground {kind} tilt", uniform[1:], own=True)]
         return terms
@@ -118,6 +126,8 @@ class Errors:
         return [
             Term("pose own", own[..., None] * slopes, own=True),
             Term("pose pass", ((of_pass[:, None] * shared)[..., None] * slopes).reshape(-1, *shape)),
+            *[Term(f"pose wander {n}", ((of_pass[:, None] * shared*np.cos(n*math.pi*progress(window.records,window.passes)))[:,:5,:, None] * slopes[:5]*0.5).reshape(-1, *shape)) for n in range(1,1+int(X("WANDER",0)))],
+            *([Term("pose geom", (np.eye(model.drives*model.channels).reshape(-1,model.drives,model.channels)[:,soundings.drives][:,None]*0.002*np.einsum("sij,isc->jsc",soundings.rotations,shifts)).reshape(-1,*shape))] if X("GEOM",1) else []),
             Term("model", np.eye(shape[1])[:, None] * left[:, None], own=True),
             Term("calibration", model.calibration_errors(soundings, places, amounts, signal)),
             *([self.lengths(window, places[strong], amounts[strong])] if strong.any() else []),

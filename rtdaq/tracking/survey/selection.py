@@ -21,7 +21,8 @@ _GRID = np.array([step * _PATCH - (0, 0, depth) for step, depth in ((0.23, 0.06)
 _GRID_SHARE = 0.4  # What a place of that grid gains at least, of what the best place near it would.
 _SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
 _ASIDE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 2.5, 1.9, 0.08
-_HYSTERESIS = 0.6  # Of the penalty, for a source that is there already.
+_MERGED_WIDTHS = 0.4
+_HYSTERESIS = 0.8  # Of the penalty, for a source that is there already.
 _SHARED_BY_PASSES = 0.7  # Of a fix's error: the part that lasts from one pass to the next.
 _WANDER_M = 0.03  # Beyond this, the error is a datum's, a lag's or a poor solution's, and more passes do not lessen it.
 _POOR_CHI2 = 2.0  # For each reading over a source.
@@ -44,7 +45,7 @@ class Fit:
         """Fit sources from these starts. Most errors grow with the signal, so they follow the fit."""
         model, window = self.model, self.window
         if not hasattr(self, "inversion"):
-            self._terms = [*self.errors.background(window, self._policy.threshold), *self._terms]
+            self._terms = [*self.errors.background(window), *self._terms]
         for _ in range(3):
             every = np.vstack([places, self._around[0]]), np.vstack([amounts, self._around[1]])
             self.terms = [*self._terms, *self.errors.of_signal(window, *every)]
@@ -73,16 +74,15 @@ class Fit:
         if self._freedom(count) < 3 + self.model.amounts or (start := self.candidate()) is None:
             return None
         richer = self.descend(np.vstack([self.solution.places, start]))
-        if self.solution.cost - richer.cost < policy.penalty * self._variance(richer.cost, count):
+        if not self._passes(richer) or self.peaks(richer).min() < policy.faintest * policy.threshold:
             return None
-        if self.peaks(richer).min() < policy.faintest * policy.threshold:
-            return None
-        self.crowded = count > policy.most_sources or bool(self._twins(richer))
+        self.crowded = count > policy.most_sources or bool(self._within(richer, policy.apart_m))
         return None if self.crowded else richer
 
     def choose(self) -> None:
         """Drop the sources that fail the test, and add those that pass it."""
         self._drop_needless()
+        self._merge()
         for _ in range(self._policy.most_sources):
             before = self.solution.places
             if (richer := self.richer()) is None:
@@ -95,19 +95,47 @@ class Fit:
 
     def _drop_needless(self) -> None:
         while count := len(solution := self.solution):
-            gains = np.array([solution.gain(index) for index in range(count)]) / self._variance(solution.cost, count)
+            gains = np.array([solution.gain(index) for index in range(count)]) - self._unphysical(solution)
+            gains /= self._variance(solution.cost, count)
             needless = gains < _HYSTERESIS * self._policy.penalty
             needless |= self.peaks(solution) < _HYSTERESIS * self._policy.faintest * self._policy.threshold
-            needless[self._twins(solution)] = True
+            needless[self._within(solution, self._policy.apart_m)] = True
             if not needless.any():
                 return
             kept = np.arange(count) != np.where(needless, gains, np.inf).argmin()
             self.settle(solution.places[kept], solution.amounts[kept])
 
-    def _twins(self, solution: Solution) -> list[int]:
+    def _merge(self) -> None:
+        """Two sources close together may be one long item. Only a fit with that one's errors can tell."""
+        kept, places = (self.terms, self.inversion, self.solution), self.solution.places
+        if not (close := self._within(self.solution, _MERGED_WIDTHS * self.window.width_m)):
+            return
+        gains = [self.solution.gain(index) for index in close]
+        weakest = close[int(np.argmin(gains))]
+        other = int(np.argsort(np.hypot(*(places - places[weakest])[:, :2].T))[1])
+        amounts, rest = self.solution.amounts.copy(), np.arange(len(places)) != weakest
+        amounts[other] += amounts[weakest]
+        self.settle(places[rest], amounts[rest])
+        if self._passes(self.descend(places), _HYSTERESIS):
+            self.terms, self.inversion, self.solution = kept
+        else:
+            self._merge()
+
+    def _passes(self, richer: Solution, share: float = 1.0) -> bool:
+        gain = self.solution.cost - richer.cost - self._unphysical(richer).sum() + self._unphysical(self.solution).sum()
+        return bool(gain > share * self._policy.penalty * self._variance(richer.cost, len(richer)))
+
+    def _unphysical(self, solution: Solution) -> Floats:
+        """For each source: how much of its gain it owes to amounts that no item could have, at the least."""
+        bounds = self.model.bounds * (self.errors.polarity or np.sign(solution.amounts @ self.model.bounds.sum(axis=0))[:, None, None])
+        covariances = np.reshape([solution.covariance(index)[3:, 3:] for index in range(len(solution))], (-1, self.model.amounts, self.model.amounts))
+        beyond = np.minimum(bounds @ solution.amounts[:, :, None], 0)[..., 0]
+        return np.asarray((beyond**2 / ((bounds @ covariances) * bounds).sum(axis=2)).max(axis=1, initial=0) if 1 else 0)
+
+    def _within(self, solution: Solution, apart_m: float) -> list[int]:
         places = solution.places[:, :2].tolist()
         pairs = itertools.combinations(range(len(places)), 2)
-        return [index for a, b in pairs if math.dist(places[a], places[b]) < self._policy.apart_m for index in (a, b)]
+        return [index for a, b in pairs if math.dist(places[a], places[b]) < apart_m for index in (a, b)]
 
     def _freedom(self, count: int) -> int:
         window = self.window

@@ -23,6 +23,7 @@ def blank_soundings(count: int, columns: int, channels: int) -> Records:
         ("uncertainty_m", float),
         ("turn_rad", float),  # How far a turn may have put the heading off.
         ("noise", float),  # Of one channel in the first column.
+        ("leaking", float, 3),  # Of each of these, about as much as itself may get into every channel.
         ("epoch", np.int64),  # It changes when the instrument's zero may have.
         ("clipped", bool),
         ("height_assumed", bool),

@@ -4,6 +4,7 @@ Neighbouring lines have different errors of height, so the slope across them is 
 them. How rough the ground is comes from the survey too, so those errors put no slopes on flat ground.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from rtdaq.tracking.survey.waves import Waves
 _RINGS = 4
 _RELIEF_M = np.array([0.3, 0.05, 0.02, 0.01])  # Of each ring, before the survey has shown it.
 _HEIGHT_SHARE = 1.3  # A receiver's error in height over its horizontal one. A pass shares it,
-_OWN_SHARE = 0.3  # but for this much.
+_WANDER_SHARE, _OWN_SHARE = 0.5, 0.3  # but for what changes along it, and what is new at each fix.
 _ROCKING_RAD = 0.01
 
 
@@ -32,9 +33,16 @@ class Surface:
         return self.level_m + each.real.sum(axis=0), -each.imag.T @ self.waves.rad_per_m
 
 
+def progress(soundings: Records, passes: Integers) -> Floats:
+    """How far through its pass each sounding is, from 0 to 1."""
+    samples = soundings["sample"]
+    first, last = samples[passes.searchsorted(passes)], samples[passes.searchsorted(passes, "right") - 1]
+    return np.asarray((samples - first) / np.maximum(last - first, 1))
+
+
 class Ground:
     def __init__(self) -> None:
-        self._scales = Scales({"relief": (1e-5, 1e3), "height": (0.1, 1e4), "rocking": (0.01, 1e3)})
+        self._scales = Scales({"relief": (1e-5, 1e3), "wander": (0.1, 100.0), "height": (0.1, 1e4), "rocking": (0.01, 1e3)})
 
     def surface(
         self, soundings: Records, passes: Integers, origin: Floats, diameter_m: float, *, tilts: bool, learn: bool
@@ -53,10 +61,12 @@ class Ground:
         relief = waves.terms("relief", answers * (_RELIEF_M[waves.rings, None] * waves.phases(feet))[..., None])
         channels, errors_m = np.eye(3)[:, None, : values.shape[1]], _HEIGHT_SHARE * soundings["uncertainty_m"][:, None]
         of_pass = (passes == np.arange(passes[-1] + 1)[:, None])[..., None]
+        wander = np.concatenate([of_pass[..., 0] * np.cos(n * math.pi * progress(soundings, passes)) / n for n in (1, 2, 3)])
         level = Term("level", np.broadcast_to(channels[:1], (1, *values.shape)))
         others = [
             level,
             Term("pass", of_pass * errors_m * channels[0]),
+            Term("wander", _WANDER_SHARE * wander[..., None] * errors_m * channels[0]),
             Term("height", _OWN_SHARE * errors_m * channels[:1], own=True),
             Term("rocking", np.broadcast_to(_ROCKING_RAD * channels[1:], (2, *values.shape)), own=True),
         ]

@@ -9,7 +9,7 @@ from rtdaq.arrays import Floats, Integers, Phasors
 from rtdaq.tracking.inversion.covariance import Term
 
 # In waves across the window. Rings and directions are as far apart as the window can tell.
-_RINGS = (0.15, 0.6, 1.4, 2.4, 3.4, 4.4, 5.4, 6.4)
+_RINGS = (0.15, 0.6, 1.4, 2.4, 3.4, 4.4, 5.4, 6.4, 7.4, 8.4)
 
 
 class Waves:
