@@ -1,5 +1,6 @@
 """The ALLTEM cube: three transmitters driven in turn, and seven gradiometer channels."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
@@ -12,7 +13,8 @@ from hil_sim.physics.induction import Modes
 from hil_sim.physics.noise import Patches, Wander, WhiteNoise, generator
 from hil_sim.rigs.induction import STRETCH, Amplifier, InductionRig, mains_lines, picked_up, vlf_lines
 from hil_sim.rigs.rig import Rig, RigSettings
-from hil_sim.targets import fade, parts_of
+from hil_sim.route import Pose
+from hil_sim.targets import Target, fade, parts_of
 from hil_sim.world import World
 from rtdaq.files.schema import Section
 
@@ -171,13 +173,26 @@ class AlltemRig(InductionRig):
         return product.reshape(len(points), -1)
 
     def _target_coupling(self, position: Floats, rotation: Floats) -> Floats:
-        """Volts for 1 A/s, time × drive × channel × mode. By reciprocity, the flux of a moment m through a loop
-        is μ0 m·H, where H is the field that one ampere in that loop would make at the moment.
-        """
+        """Volts for 1 A/s, time × drive × channel × mode."""
         times = len(position)
         targets = self._world.targets.near(position, _REACH_M)
         if not targets:
             return np.zeros((times, 3, len(RECEIVERS), Modes.ROWS))
+        owners, by_axis = self._by_part(targets, position, rotation)
+        weights = np.concatenate([self._mode_weights(targets[owner].number) for owner in owners])
+        coupling: Floats = by_axis.transpose(0, 2, 3, 1, 4).reshape(times, 3, len(RECEIVERS), -1) @ weights
+        return coupling
+
+    def coupling(self, target: Target, pose: Pose) -> Floats:
+        """Of one item alone: volts for 1 A/s and 1 m³, time × drive × channel × the item's axis."""
+        coupling: Floats = self._by_part([target], *pose)[1].sum(axis=1)
+        return coupling
+
+    def _by_part(self, targets: Sequence[Target], position: Floats, rotation: Floats) -> tuple[list[int], Floats]:
+        """Each part's target, and time × part × drive × channel × axis. By reciprocity, the flux of a moment m through
+        a loop is μ0 m·H, where H is the field that one ampere in that loop would make at the moment.
+        """
+        times = len(position)
         owners, places, shares = parts_of(targets)
         offsets = places - position[:, None]
         points = (offsets @ rotation).reshape(-1, 3)
@@ -188,7 +203,4 @@ class AlltemRig(InductionRig):
             for loops in (self._transmitters, self._loops)
         )
         sent *= MU0 * _TURNS * (shares * fade(offsets, _REACH_M))[..., None, None]
-        by_axis = (self._wiring @ sensed[:, :, None]) * sent[:, :, :, None]
-        weights = np.concatenate([self._mode_weights(targets[owner].number) for owner in owners])
-        coupling: Floats = by_axis.transpose(0, 2, 3, 1, 4).reshape(times, 3, len(RECEIVERS), -1) @ weights
-        return coupling
+        return owners, (self._wiring @ sensed[:, :, None]) * sent[:, :, :, None]

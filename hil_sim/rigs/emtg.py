@@ -1,5 +1,6 @@
 """The pulsed EM gradiometer: one level transmitter, and five three-axis receiver cubes in its plane."""
 
+from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
@@ -12,7 +13,8 @@ from hil_sim.physics.induction import Modes
 from hil_sim.physics.noise import Wander, WhiteNoise, generator
 from hil_sim.rigs.induction import STRETCH, Amplifier, InductionRig, mains_lines, picked_up, vlf_lines
 from hil_sim.rigs.rig import Height, Offset, Rig, RigSettings, Stimulus
-from hil_sim.targets import fade
+from hil_sim.route import Pose
+from hil_sim.targets import Target, fade
 from hil_sim.world import World
 from rtdaq.files.schema import Section
 
@@ -148,12 +150,21 @@ class EmtgRig(InductionRig):
         """Volts for 1 A/s, time × channel × mode, by reciprocity."""
         coupling = np.zeros((len(position), len(RECEIVERS), Modes.ROWS))
         for target in self._world.targets.near(position, _REACH_M):
-            axes = rotation.transpose(0, 2, 1) @ target.axes
-            for place, share in zip(*target.parts, strict=True):
-                offsets = place - position
-                points = np.einsum("tw,twb->tb", offsets, rotation)
-                sent = np.einsum("tb,tba->ta", loop_field(_TRANSMITTER, points), axes)
-                sent *= share * fade(offsets, _REACH_M)[:, None]
-                sensed = loop_field(self._loops, points).transpose(1, 0, 2) @ axes
-                coupling += (sensed * sent[:, None]) @ self._mode_weights(target.number)
+            for part in self._by_part(target, position, rotation):
+                coupling += part @ self._mode_weights(target.number)
         return MU0 * _TURNS * _AREA_M2 / _CUBE_M**2 * coupling
+
+    def coupling(self, target: Target, pose: Pose) -> Floats:
+        """Of one item alone: volts for 1 A/s and 1 m³, time × channel × the item's axis."""
+        coupling: Floats = np.sum(list(self._by_part(target, *pose)), axis=0)
+        return MU0 * _TURNS * _AREA_M2 / _CUBE_M**2 * coupling
+
+    def _by_part(self, target: Target, position: Floats, rotation: Floats) -> Iterator[Floats]:
+        axes = rotation.transpose(0, 2, 1) @ target.axes
+        for place, share in zip(*target.parts, strict=True):
+            offsets = place - position
+            points = np.einsum("tw,twb->tb", offsets, rotation)
+            sent = np.einsum("tb,tba->ta", loop_field(_TRANSMITTER, points), axes)
+            sent *= share * fade(offsets, _REACH_M)[:, None]
+            sensed = loop_field(self._loops, points).transpose(1, 0, 2) @ axes
+            yield sensed * sent[:, None]
