@@ -3,7 +3,6 @@
 Run as `python -m benchmarks.blind_grid [SEED...]`. It exits with 1 if a figure misses its limit.
 """
 
-import math
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,121 +10,83 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from benchmarks.outcome import conclude
-from harness.blind_grid import (
-    LINE_SPACING_M,
-    SPEED_M_PER_S,
-    Scored,
-    Table,
-    blind_grid,
-    score,
-    simulate,
-    survey,
-)
-from rtdaq.messages import Message
+from harness.blind_grid import blind_grid, late_s, simulate, survey
+from harness.outcome import Outcome
+from harness.own_peaks import own_peaks, threshold
+from harness.scoring import Match, Score, all_items, combined, score
 
 SEEDS = (9301, 9302, 9303, 9304)  # Nothing was tuned on these. Develop on others, or they stop being a test.
 
 
-def own_peak_v(tables: Table, number: int) -> float:
-    """The largest `gated` value of one item alone, with no noise, from the line that passes nearest."""
-    item = tables["targets"][number]
-    beside_m = math.remainder(item["x_m"], LINE_SPACING_M)
-    alone = {
-        "targets": [
-            item | {"x_m": beside_m, "y_m": 4.0, "azimuth_deg": item["azimuth_deg"] - tables["route"]["azimuth_deg"]}
-        ],
-        "route": {"speed_m_per_s": SPEED_M_PER_S, "still_s": 2},
-        "alltem": {"noise": {"scale": 0}},
-    }
-    config, run = simulate(alone, 14)
-    return max(size for *_, size in survey(config, run.events()).track[20:])
-
-
-def _row(label: str, items: Sequence[Scored]) -> str:
+def _row(label: str, items: Sequence[Match]) -> str:
     found = [each for each in items if each.target]
     if not found:
         return f"| {label} | {len(items)} | 0 | | | | |"
-    across, down = np.median([each.errors() for each in found], axis=0) * 100
-    axes = [each.axis_error_deg() for each in found if each.truth["kind"] == "rod"]
-    right = sum(each.says("shape", "kind") for each in found)
+    across, down = np.median([each.errors_m for each in found], axis=0) * 100
+    axes = [each.axis_error_deg for each in found if each.item["kind"] == "rod"]
+    right = sum(each.shape_right for each in found)
     axis = f"{np.median(axes):.1f}°" if axes else ""
     return f"| {label} | {len(items)} | {len(found)} | {across:.1f} cm | {down:.1f} cm | {axis} | {right} |"
 
 
-def _table(items: Sequence[Scored]) -> Iterator[str]:
+def _table(items: Sequence[Match]) -> Iterator[str]:
     yield "| Items | Buried | Found | Position | Depth | Rod axis | Shape right |\n|---|---|---|---|---|---|---|"
-    steel = [each for each in items if each.truth["ferrous"]]
-    rods = [each for each in steel if each.truth["kind"] == "rod"]
+    steel = [each for each in items if each.item["ferrous"]]
+    rods = [each for each in steel if each.item["kind"] == "rod"]
     for least, most in ((20, 20), (37, 40), (57, 60), (81, 81), (105, 105)):
         label = f"Steel rods, {least} mm" if least == most else f"Steel rods, {least}–{most} mm"
-        yield _row(label, [each for each in rods if least <= round(each.truth["diameter_m"] * 1000) <= most])
+        yield _row(label, [each for each in rods if least <= round(each.item["diameter_m"] * 1000) <= most])
     for kind, label in (("ball", "Steel balls"), ("disk", "Steel disks"), ("irregular", "Steel scrap")):
-        yield _row(label, [each for each in steel if each.truth["kind"] == kind])
-    yield _row("Non-ferrous", [each for each in items if not each.truth["ferrous"]])
+        yield _row(label, [each for each in steel if each.item["kind"] == kind])
+    yield _row("Non-ferrous", [each for each in items if not each.item["ferrous"]])
     for top, bottom in ((0, 0.2), (0.2, 0.4), (0.4, 0.7), (0.7, 1.4), (1.4, 2.2)):
-        yield _row(f"{top}–{bottom} m deep", [each for each in items if top <= each.truth["depth"] < bottom])
-    deep = [each for each in items if each.truth["depth"] > 8 * each.truth["diameter_m"]]
+        yield _row(f"{top}–{bottom} m deep", [each for each in items if top <= each.item["depth"] < bottom])
+    deep = [each for each in items if each.item["depth"] > 8 * each.item["diameter_m"]]
     yield _row("Below 8 diameters", deep)
     yield _row("All", items)
 
 
-def report(items: Sequence[Scored], false: Sequence[Message], threshold_v: float) -> list[tuple[str, bool]]:
-    """Prints the results, and returns each claim with whether it holds."""
-    print("\n".join(_table(items)))
-    found = [each for each in items if each.target]
-    missed = [each for each in items if not each.target]
-    for each in (*missed, *(each for each in found if each.late_s > 1)):
-        what = f"Published {each.late_s:.0f} s late" if each.target else "Missed"
-        truth = each.truth
+def report(total: Score, threshold_v: float) -> list[Outcome]:
+    """Prints the results, and returns each claim with whether it holds. Items have `peak_v` and `late_s` added."""
+    print("\n".join(_table(total.expected)))
+    print(total.counts())
+    found = total.found
+    for each in (*total.missed, *(each for each in found if each.item["late_s"] > 1)):
+        item = each.item
+        what = f"Published {item['late_s']:.0f} s late" if each.target else "Missed"
         print(
-            f"{what}: {truth['material']} {truth['kind']} of {truth['diameter_m'] * 1000:.0f} mm at "
-            f"{truth['depth']:.2f} m, whose own peak is {each.peak_v * 1e3:.2f} mV"
+            f"{what}: {item['material']} {item['kind']} of {item['diameter_m'] * 1000:.0f} mm at "
+            f"{item['depth']:.2f} m, whose own peak is {item['peak_v'] * 1e3:.2f} mV"
         )
     wrong = Counter(
-        f"{'steel' if each.truth['ferrous'] else 'non-ferrous'} {each.truth['kind']} called {each.target['shape']}"
+        f"{'steel' if each.item['ferrous'] else 'non-ferrous'} {each.item['kind']} called {each.stated('shape')}"
         for each in found
-        if each.target and not each.says("shape", "kind")
+        if not each.shape_right
     )
     print("Shapes:", ", ".join(f"{count} {what}" for what, count in wrong.most_common()) or "all right")
     metals = Counter(
-        "unknown" if each.target["ferrous"] is None else "right" if each.says("ferrous", "ferrous") else "wrong"
-        for each in found
-        if each.target
+        {None: "unknown", each.item["ferrous"]: "right"}.get(each.stated("ferrous"), "wrong") for each in found
     )
     print("Ferrous or not:", dict(metals))
-    errors = np.array([each.errors() for each in found])
-    stated = np.array(
-        [
-            [each.target[key] or math.inf for key in ("position_uncertainty_m", "depth_uncertainty_m")]
-            for each in found
-            if each.target
-        ]
+    print(
+        f"Inside the stated 95% limits: {total.positions_within:.0%} of positions, {total.depths_within:.0%} of depths"
     )
-    within = (errors <= stated * (2.45, 1.96)).mean(axis=0)
-    print(f"Inside the stated 95% limits: {within[0]:.0%} of positions, {within[1]:.0%} of depths")
-    print(f"Largest errors: {errors[:, 0].max() * 100:.1f} cm in position, {errors[:, 1].max() * 100:.1f} cm in depth")
-    ranks = [
-        (each.target["priority"], each.truth["kind"] == "rod" and each.truth["ferrous"])
-        for each in found
-        if each.target
-    ]
-    last = min(rank for rank, is_rod in ranks if is_rod)
-    others = [rank for rank, is_rod in ranks if not is_rod]
-    print(f"Dug by the last steel rod found: {sum(rank >= last for rank in others)} of {len(others)} other items")
+    worst_cm = 100 * np.max([each.errors_m for each in found], axis=0)
+    print(f"Largest errors: {worst_cm[0]:.1f} cm in position, {worst_cm[1]:.1f} cm in depth")
+    print(f"Needless digs before each grid's last steel rod: {total.needless_digs}")
 
-    across, down = np.median(errors, axis=0)
-    rods = [each for each in found if each.truth["kind"] == "rod"]
-    axes = [each.axis_error_deg() for each in rods if each.truth["ferrous"]]
-    other_axes = sorted(round(each.axis_error_deg(), 1) for each in rods if not each.truth["ferrous"])
+    across, down, right = total.median_position_m, total.median_depth_m, total.shapes_right
+    rods = [each for each in found if each.item["kind"] == "rod"]
+    axes = [each.axis_error_deg for each in rods if each.item["ferrous"]]
+    other_axes = sorted(round(each.axis_error_deg, 1) for each in rods if not each.item["ferrous"])
     print(f"Axes of the non-ferrous rods, in degrees: {other_axes}")
-    right = sum(each.says("shape", "kind") for each in found) / len(found)
-    loud = sum(each.peak_v >= threshold_v for each in missed)
-    unknown = sum(each.target["shape"] is None for each in found if each.target) / len(found)
+    loud = sum(each.item["peak_v"] >= threshold_v for each in total.missed)
+    unknown = sum(each.stated("shape") is None for each in found) / len(found)
     # One that is under the threshold may take several lines to show at all.
-    late = sorted(each.late_s for each in found if not each.peak_v < threshold_v)
+    late = sorted(each.item["late_s"] for each in found if each.item["peak_v"] >= threshold_v)
     return [
         (f"{loud} items above {threshold_v * 1e3:g} mV missed", not loud),
-        (f"{len(false)} false targets", not false),
+        (f"{len(total.false)} false targets and {len(total.doubles)} doubles", not (total.false or total.doubles)),
         (
             f"median errors of {across * 100:.1f} cm in position and {down * 100:.1f} cm in depth",
             max(across, down) <= 0.02,
@@ -140,21 +101,20 @@ def report(items: Sequence[Scored], false: Sequence[Message], threshold_v: float
 
 
 def main(seeds: Sequence[int]) -> None:
-    items: list[Scored] = []
-    false: list[Message] = []
+    scores: list[Score] = []
     seconds: list[float] = []
     surveyed_s = 0.0
     for seed in seeds:
         tables, duration_s = blind_grid(seed)
         config, run = simulate(tables, duration_s)
-        outcome = survey(config, run.events())
-        scored, left = score(outcome, [target.truth() for target in run.world.targets])
-        for each in scored:
-            if not each.target or each.late_s > 1:
-                each.peak_v = own_peak_v(tables, each.truth["number"])
-        items, false, surveyed_s = items + scored, false + left, surveyed_s + duration_s
-        seconds += outcome.seconds_after_burst
-    claims = report(items, false, config.to_dict()["alltem"]["targets"]["threshold_v"])
+        log, truth, profile = survey(config, run.events()), all_items(run.world), config.instruments["alltem"]
+        peaks_v = own_peaks(profile, run.world, duration_s)
+        for item in truth["targets"]:
+            item |= {"peak_v": peaks_v[item["number"]], "late_s": late_s(log, item)}
+        scores.append(score(log.targets, truth))
+        seconds += log.seconds_after_burst
+        surveyed_s += duration_s
+    claims = report(combined(scores), threshold(profile))
     print(f"Detection and fits: {sum(seconds) / surveyed_s * 1e3:.1f} ms for each second of data")
     claims.append((f"{max(seconds) * 1e3:.0f} ms for the longest fit", max(seconds) <= 0.05))
     conclude(claims)

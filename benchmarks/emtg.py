@@ -17,7 +17,6 @@ import psutil
 
 import rtdaq
 from benchmarks.outcome import conclude_parts
-from harness.dig_lists import dig_list, process, score
 from harness.emtg_runs import (
     LIMIT_M,
     TEST_TARGET_M3,
@@ -27,9 +26,11 @@ from harness.emtg_runs import (
     standard_target,
 )
 from harness.outcome import Outcome
-from rtdaq.messages import Message
+from harness.scoring import Score, all_items, score
+from harness.simulated import process
 
 GHOST_M = 0.1
+UNBALANCED_LIMIT_M = 0.06  # Gains that are 1% apart are outside the specification. Their worst error is 51 mm.
 
 
 def measured_gains(tables: dict[str, Any]) -> list[float]:
@@ -45,7 +46,7 @@ def _attitudes(rng: np.random.Generator, count: int) -> list[tuple[float, float]
     return [(0.0, 90.0), (0.0, 0.0), (90.0, 0.0), *anyhow]
 
 
-def _summary(result: Mapped) -> Outcome:
+def _summary(result: Mapped, limit_m: float = LIMIT_M) -> Outcome:
     sizes = result.sizes_m
     missing, ghosts = int(np.isnan(sizes).sum()), int((sizes > GHOST_M).sum())
     world_m = np.nanmax(np.linalg.norm(result.world_errors_m, axis=1))
@@ -54,7 +55,7 @@ def _summary(result: Mapped) -> Outcome:
         f"{1e3 * np.nanmedian(sizes):.1f} mm, worst {1e3 * np.nanmax(sizes):.1f} mm ({1e3 * world_m:.1f} mm in the "
         f"world); closed form, median {1e3 * np.median(np.linalg.norm(result.closed_errors_m, axis=1)):.0f} mm"
     )
-    return text, bool(not missing and sizes.max() <= LIMIT_M)
+    return text, bool(not missing and sizes.max() <= limit_m)
 
 
 def mapping() -> Iterator[Outcome]:
@@ -78,9 +79,9 @@ def conditions() -> Iterator[Outcome]:
     for name, tables in hard.items():
         if "balanced" in name:
             tables["overrides"] = [f"emtg.coils.gains={measured_gains({'seed': 9, **tables})}"]
-        text, good = _summary(drive_over(items, seed=9, **tables))
-        # Only the first is the instrument as specified. The others show how it degrades.
-        yield f"{name}: {text}", good or "site" not in tables
+        limit_m = UNBALANCED_LIMIT_M if name == "gains 1% apart" else LIMIT_M
+        text, good = _summary(drive_over(items, seed=9, **tables), limit_m)
+        yield f"{name}: {text}", good
 
 
 def bias() -> Iterator[Outcome]:
@@ -94,8 +95,8 @@ def bias() -> Iterator[Outcome]:
     yield f"{len(fitted)} points; {text}", bool(abs(fitted.mean()) < 1e-3)
 
 
-def survey(items: int, lines: int, seed: int) -> tuple[list[Message], list[dict[str, Any]]]:
-    """The dig list and the truth of a row of test targets, which the first line passes within 0.25 m."""
+def survey(items: int, lines: int, seed: int) -> Score:
+    """The score of a row of test targets, which the first line passes within 0.25 m."""
     rng = np.random.default_rng(seed)
     buried = [
         standard_target(rng.uniform(-0.25, 0.25), 2.5 + 2.5 * n, rng.uniform(0.4, 0.7), *attitude)
@@ -104,24 +105,28 @@ def survey(items: int, lines: int, seed: int) -> tuple[list[Message], list[dict[
     route = {"still_s": 1.2, "speed_m_per_s": 0.7, "line_length_m": 2.5 * items + 2, "lines": lines}
     duration_s = 2.5 + (lines * (route["line_length_m"] + 7) - 7) / route["speed_m_per_s"]
     config, run = simulate({"seed": seed, "route": route, "targets": buried}, duration_s)
-    return dig_list(process(config, run.events())), [item.truth() for item in run.world.targets]
+    return score(process(config, run.events()), all_items(run.world))
 
 
 def targets() -> Iterator[Outcome]:
     for lines in (1, 2):
-        found, truth = survey(24, lines, seed=7)
-        result = score(found, truth)
-        whole = [each for each in found if "partial_polarizability" not in each["flags"]]
-        errors = np.array([np.abs(each["polarizability"][:, 1] - TEST_TARGET_M3).max() for each in whole])
-        shapes = [each["shape"] for each in found if each["shape"]]
+        result = survey(24, lines, seed=7)
+        whole = [
+            each["polarizability"][:, 1]
+            for each in result.targets
+            if each.get("polarizability") is not None and "partial_polarizability" not in each["flags"]
+        ]
+        errors = np.array([np.abs(each - TEST_TARGET_M3).max() for each in whole] or [np.nan]) / TEST_TARGET_M3[0]
+        shapes = [each.shape_right for each in result.found if each.stated("shape")]
         text = (
-            f"{lines} lines: {len(result.errors_m)} of {result.items} found, {result.false + result.doubled} false; "
-            f"error median {1e3 * np.median(result.errors_m):.0f} mm, worst {1e3 * max(result.errors_m):.0f} mm; "
-            f"{len(whole)} whole polarizabilities, off by a median {np.median(errors) / TEST_TARGET_M3[0]:.1%} of the "
-            f"largest value, at worst {errors.max() / TEST_TARGET_M3[0]:.0%}; {len(shapes)} shapes given, "
-            f"{shapes.count('rod')} right"
+            f"{lines} lines: {result.counts()}; error median {1e3 * result.median_m:.0f} mm, worst "
+            f"{1e3 * result.worst_m:.0f} mm; {len(whole)} whole polarizabilities, off by a median "
+            f"{np.median(errors):.1%} of the largest value, at worst {errors.max():.0%}; {len(shapes)} shapes given, "
+            f"{sum(shapes)} right"
         )
-        yield text, len(found) == len(result.errors_m) == result.items and bool(np.median(result.errors_m) <= LIMIT_M)
+        # One line cannot light every item from all sides, but what it does say must be right.
+        shaped = all(shapes) and (lines == 1 or len(shapes) == len(result.expected))
+        yield text, result.worst_m <= LIMIT_M and not (result.false or result.doubles) and shaped
 
 
 def daemon() -> Iterator[Outcome]:

@@ -21,6 +21,7 @@ import rtdaq
 from benchmarks.magarrow_log import HOUR_S, RATE_HZ, write_magarrow
 from benchmarks.outcome import conclude_parts
 from harness.outcome import Outcome
+from harness.scoring import dig_list, items_at, score
 from rtdaq.offline import replay
 from rtdaq.record.reader import Recording
 from rtdaq.record.verify import verify
@@ -36,7 +37,7 @@ FOLDER = Path(SCRATCH.name)
 
 
 def _targets(path: Path, *settings: str) -> Any:
-    return block1.dig_list(runs.recorded(runs.imported(path, *settings, directory=FOLDER), "target"))
+    return dig_list(runs.recorded(runs.imported(path, *settings, directory=FOLDER), "target"))
 
 
 def _lag_s() -> float:
@@ -49,14 +50,15 @@ def real() -> Iterator[Outcome]:
     for off in ((), ("lag",), ("heading",), ("lag", "heading")):
         messages = list(replay(run, [f"magnetometer.corrections.{name}=false" for name in off]))
         lagged = walk.lagged(runs.on(messages, "event", kind="correction", name="lag")[0]["size"] or 0.0)
-        targets, picks = block1.dig_list(messages), lagged.picks()
+        targets, picks = dig_list(messages), lagged.picks()
         fits = np.array([lagged.fit(pick) for pick in picks])
-        found = int((block1.nearest(picks, targets)[1] <= 0.5).sum())
-        apart_m = np.median(np.linalg.norm(block1.nearest(fits, targets)[0] - fits, axis=1))
+        found = len(score(targets, items_at(np.column_stack((picks, np.zeros(len(picks)))))).found)
+        apart_m = score(targets, items_at(fits)).median_m
         text = (
             f"switched off: {' and '.join(off) or 'nothing'}; {found} of {len(picks)} anomalies have a target, a "
             f"median {100 * apart_m:.1f} cm from SciPy's fit; {len(targets)} targets, "
-            f"{sum('poor_fit' in each['flags'] for each in targets)} poor; "
+            f"{sum('poor_fit' in each['flags'] for each in targets)} poor, "
+            f"{sum('unresolved' in each['flags'] for each in targets)} unresolved; "
             f"lines differ by {runs.on(messages, 'event', kind='line_mismatch')[0]['after_nt']:.1f} nT"
         )
         yield text, found >= 0.95 * len(picks) and apart_m <= 0.05
@@ -76,19 +78,21 @@ def added() -> Iterator[Outcome]:
             ("with the survey's lag", _targets(staggered.write_into(BLOCK1, FOLDER / "stn"), *block1.SETTINGS)),
             ("x,y,field on 1 m lines", _targets(table, "magnetometer.height_m=0.4", *block1.EARTH)),
         ):
-            found, apart_m = block1.nearest(dipoles, targets)
-            errors_m = np.linalg.norm(found - dipoles, axis=1)
+            # The site's own anomalies have no truth, so the targets that are left over are not false.
+            result = score(targets, items_at(dipoles))
+            missed = [[round(each.item[key], 2) for key in ("easting", "northing", "depth")] for each in result.missed]
             text = (
-                f"seed {seed}, {form}: {(apart_m <= 0.5).sum()} of 40, median {100 * np.median(errors_m):.1f} cm, "
-                f"worst {100 * errors_m.max():.0f} cm; missed: {dipoles[apart_m > 0.5].round(2).tolist()}"
+                f"seed {seed}, {form}: {len(result.found)} of 40, {len(result.doubles)} doubles, median "
+                f"{100 * result.median_m:.1f} cm, worst {100 * result.worst_m:.0f} cm; missed: {missed}"
             )
-            yield text, bool((apart_m <= 0.5).sum() >= 34 and np.median(errors_m) <= 0.05)
+            yield text, len(result.found) >= 34 and result.median_m <= 0.05
 
 
 def _compared(ten: Any, settings: list[str], targets: Any) -> tuple[list[Any], Any]:
     """The targets of these lines as a file, and how far each is from a live one."""
     expected = _targets(ten.write_table(FOLDER / "ten"), *settings)
-    return expected, block1.nearest(block1.positions_of(expected) + np.array([*block1.ORIGIN, 0]), targets)[1]
+    result = score(targets, items_at(block1.positions_of(expected) + np.array([*block1.ORIGIN, 0])))
+    return expected, np.hypot(*result.offsets_m[:, :2].T)
 
 
 def live() -> Iterator[Outcome]:
@@ -96,9 +100,11 @@ def live() -> Iterator[Outcome]:
     walk, settings = block1.Walk.read(BLOCK1), [*block1.SETTINGS, f"magnetometer.corrections.lag_s={_lag_s()}"]
     for first in range(0, 160, 10):
         ten = walk.ten_lines(first)
-        targets = block1.dig_list(runs.live(block1.as_played(ten), *settings))
+        targets = dig_list(runs.live(block1.as_played(ten), *settings))
         expected, apart_m = _compared(ten, settings, targets)
-        others = [f"{each['peak_nt']:.0f}" for each, away_m in zip(expected, apart_m, strict=True) if away_m > 0.15]
+        others = [
+            f"{each.get('peak_nt') or 0:.0f}" for each, away_m in zip(expected, apart_m, strict=True) if away_m > 0.15
+        ]
         text = f"lines {first} on: {len(expected) - len(others)} of {len(expected)} within 15 cm; {len(targets)} live"
         yield text + (f"; the others' peaks in nT: {', '.join(others)}" if others else ""), not others
 
@@ -120,7 +126,7 @@ def played() -> Iterator[Outcome]:
         player.start()
         while player.is_alive():
             heard.append(next(messages))
-    targets = block1.dig_list(heard)
+    targets = dig_list(heard)
     expected, apart_m = _compared(ten, settings, targets)
     text = f"{len(targets)} targets while it played, {len(expected)} from the file; worst {100 * apart_m.max():.1f} cm"
     yield text, len(targets) == len(expected) and apart_m.max() <= 0.15

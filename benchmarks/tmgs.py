@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.outcome import conclude_parts
-from harness.dig_lists import dig_list, process, score
 from harness.outcome import Outcome
+from harness.scoring import all_items, combined, score
+from harness.simulated import process
 from harness.tmgs_runs import EMPTY_GROUND, calibrate, disagreement_nt, grid, simulate
 from rtdaq.config import Config
 from rtdaq.events import Event
@@ -28,19 +29,16 @@ def grids() -> Iterator[Outcome]:
     scores = []
     for seed in range(201, 205):  # Nothing was tuned on these. Develop on others, or they stop being a test.
         config, run = simulate(*grid(seed, 5, 5))
-        truth = [target.truth() for target in run.world.targets]
-        scores.append(score(dig_list(process(config, run.events())), truth))
-    errors_m = [error for each in scores for error in each.errors_m]
-    items, false, doubled = (sum(getattr(each, name) for each in scores) for name in ("items", "false", "doubled"))
-    median_m = float(np.median(errors_m))
-    text = f"{len(errors_m)} of {items} found, {false} false, {doubled} doubled; "
-    text += f"error {100 * median_m:.1f} cm median, {100 * max(errors_m):.1f} cm at worst"
-    yield text, len(errors_m) >= 99 and false <= 1 and not doubled and median_m <= 0.03
+        scores.append(score(process(config, run.events()), all_items(run.world)))
+    total = combined(scores)
+    worst_m = max(np.linalg.norm(each.offset_m) for each in total.found)
+    text = f"{total.counts()}; error {100 * total.median_m:.1f} cm median, {100 * worst_m:.1f} cm at worst"
+    yield text, len(total.missed) <= 1 and len(total.false) <= 1 and not total.doubles and total.median_m <= 0.03
 
 
 def rocking() -> Iterator[Outcome]:
-    cases: list[tuple[str, dict[str, Any], list[str], float]] = [
-        ("no deglitching", {}, ["tmgs.deglitch.spike_s=0"], -1),
+    cases: list[tuple[str, dict[str, Any], list[str], float | None]] = [
+        ("no deglitching", {}, ["tmgs.deglitch.spike_s=0"], None),
         ("bridging only", {}, ["tmgs.deglitch.subtract=false"], 0),
         ("spikes that vary by 30%", {"variation": 0.3}, [], 0),
         *((f"{shape} spikes", {"shape": shape}, [], 0.95) for shape in ("ringing", "decay", "hump", "random")),
@@ -54,11 +52,15 @@ def rocking() -> Iterator[Outcome]:
         used = 1 - float(np.mean([message["bridged"] for message in tensors]))
         text = f"{heading}, {name}: {np.median(magnitudes):.1f} nT/m median, "
         text += f"{max(magnitudes):.1f} at worst; {used:.1%} used"
-        yield text, least_used < 0 or (max(magnitudes) < 8 and used >= least_used and len(tensors) >= 5990)
+        if least_used is None:  # The control: if its spikes did no harm, the other cases would show nothing.
+            yield text, max(magnitudes) > 8
+        else:
+            yield text, max(magnitudes) < 8 and used >= least_used and len(tensors) >= 5990
 
 
 def spin() -> Iterator[Outcome]:
-    yield f"uncalibrated: heads differ by up to {disagreement_nt([]):.0f} nT over a full turn", True
+    raw_nt = disagreement_nt([])  # The control: there must be something to calibrate.
+    yield f"uncalibrated: heads differ by up to {raw_nt:.0f} nT over a full turn", raw_nt > 100
     for name, tumble_s, warming_s in (
         ("a spin of 1 minute", 60, 0),
         ("a thermal run and a spin of 5 minutes", 300, 60),

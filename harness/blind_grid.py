@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from harness.dig_lists import DETECTED_M, dig_list
-from hil_sim.scenario import build_scenario
-from rtdaq.config import Config, load_config
+from harness.scoring import DETECTED_M, Item
+from harness.simulated import PROMPT_RECEIVER, simulated
+from rtdaq.config import Config
 from rtdaq.events import Event
 from rtdaq.messages import Message
 from rtdaq.pipeline import Pipeline
@@ -53,6 +53,7 @@ def draw_item(kind: str, random: np.random.Generator) -> Table:
     return {
         "kind": str(kind),
         "material": str(material),
+        "role": "ordnance" if (kind, material) == ("rod", "steel") else "scrap",
         "diameter_m": float(diameter),
         **{key: float(size) for key, size in sizes.items()},
         "depth_m": float(random.uniform(shallowest, DEEPEST_DIAMETERS * diameter)),
@@ -85,82 +86,49 @@ def blind_grid(seed: int, rows: int = 12, columns: int = 10) -> tuple[Table, flo
 
 
 def simulate(tables: Table, duration_s: float, overrides: Sequence[str] = ()) -> tuple[Config, SimulatedRun]:
-    config = load_config(profiles=["alltem"], overrides=["gps.latency_s=[0,0.5]", *overrides])
-    scenario = build_scenario(tables, ["alltem"])
-    return config, SimulatedRun([config.instruments["alltem"].acquisition()], scenario, duration_s)
+    return simulated("alltem", tables, duration_s, [PROMPT_RECEIVER, *overrides])
 
 
 @dataclass
-class Outcome:
+class SurveyLog:
     targets: list[Message] = field(default_factory=list)  # Every message, in order.
-    track: list[tuple[float, float, float, float]] = field(default_factory=list)  # Seconds, place, largest `gated`.
+    track: list[tuple[float, float, float]] = field(default_factory=list)  # Seconds, easting and northing.
     seconds_after_burst: list[float] = field(default_factory=list)  # CPU time from a burst's messages to the next's.
     rate_hz: float = 100_000.0
 
 
-def survey(config: Config, events: Iterable[Event]) -> Outcome:
-    outcome, pipeline = Outcome(), Pipeline(config, "benchmark")
+def survey(config: Config, events: Iterable[Event]) -> SurveyLog:
+    log, pipeline = SurveyLog(), Pipeline(config, "benchmark")
 
     def take(messages: Iterator[Message]) -> None:
         since_s = None
         for message in messages:
             if message["topic"] == "target":
-                outcome.targets.append(message)
+                log.targets.append(message)
             elif message["topic"] == "em.waveform":
                 since_s = time.thread_time()
             elif message["topic"] == "em.picks" and message["easting"] is not None:
-                size = max(map(abs, message["gated"].values()))
-                outcome.track.append(
-                    (message["sample"] / outcome.rate_hz, message["easting"], message["northing"], size)
-                )
+                log.track.append((message["sample"] / log.rate_hz, message["easting"], message["northing"]))
             elif message.get("code") == "processing_failed":
                 raise RuntimeError(f"{message['text']}: {message.get('trace')}")
         if since_s is not None:
-            outcome.seconds_after_burst.append(time.thread_time() - since_s)
+            log.seconds_after_burst.append(time.thread_time() - since_s)
 
     for event in events:
         take(pipeline.process(event))
     take(pipeline.finish())
-    return outcome
+    return log
 
 
-@dataclass
-class Scored:
-    truth: Table
-    target: Message | None
-    peak_v: float = math.nan  # The item's own, with nothing else in the ground.
-    late_s: float = math.nan  # From leaving its footprint on the first line over it, until it was published.
-
-    def errors(self) -> tuple[float, float]:
-        assert self.target
-        return _apart_m(self.target, self.truth), abs((self.target["depth"] or math.inf) - self.truth["depth"])
-
-    def axis_error_deg(self) -> float:
-        if not self.target or self.target["azimuth_deg"] is None:
-            return 90.0
-        azimuth, dip = math.radians(self.target["azimuth_deg"]), math.radians(self.target["dip_deg"])
-        axis = math.sin(azimuth) * math.cos(dip), math.cos(azimuth) * math.cos(dip), -math.sin(dip)
-        return math.degrees(math.acos(min(abs(np.dot(axis, self.truth["axis"])), 1)))
-
-    def says(self, key: str, truth_key: str) -> bool:
-        return self.target is not None and self.target[key] == self.truth[truth_key]
-
-
-def score(outcome: Outcome, truths: Sequence[Table]) -> tuple[list[Scored], list[Message]]:
-    """Each item with its target, and the targets that are left over."""
-    left, scored = dig_list(outcome.targets), []
-    track, listed = np.array(outcome.track), [each for each in outcome.targets if "withdrawn" not in each["flags"]]
-    for truth in truths:
-        nearest = min(left, key=lambda target: _apart_m(target, truth), default=None)
-        found = nearest if nearest and _apart_m(nearest, truth) <= DETECTED_M else None
-        left = [target for target in left if target is not found]
-        distances = np.hypot(track[:, 1] - truth["easting"], track[:, 2] - truth["northing"])
-        over = int(np.argmax(distances < max(distances.min() + 0.02, LINE_SPACING_M / 2)))
-        left_s = track[over + int(np.argmax(distances[over:] > FOOTPRINT_M)), 0]
-        samples = [each["sample"] for each in listed if _apart_m(each, truth) <= DETECTED_M]
-        scored.append(Scored(truth, found, late_s=min(samples, default=math.inf) / outcome.rate_hz - left_s))
-    return scored, left
-
-
-def _apart_m(a: Table, b: Table) -> float:
-    return math.hypot(a["easting"] - b["easting"], a["northing"] - b["northing"])
+def late_s(log: SurveyLog, item: Item) -> float:
+    """From leaving the item's footprint on the first line over it, until a target was published on it."""
+    track, place = np.array(log.track), (item["easting"], item["northing"])
+    distances = np.hypot(*(track[:, 1:] - place).T)
+    over = int(np.argmax(distances < max(distances.min() + 0.02, LINE_SPACING_M / 2)))
+    left_s = track[over + int(np.argmax(distances[over:] > FOOTPRINT_M)), 0]
+    samples = [
+        each["sample"]
+        for each in log.targets
+        if "withdrawn" not in each["flags"] and math.dist((each["easting"], each["northing"]), place) <= DETECTED_M
+    ]
+    return float(min(samples, default=math.inf) / log.rate_hz - left_s)

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from harness.dig_lists import process
-from hil_sim.scenario import build_scenario
+from harness.simulated import PROMPT_RECEIVER, process, simulated
 from rtdaq.arrays import Floats
-from rtdaq.config import Config, load_config
+from rtdaq.config import Config
 from rtdaq.messages import Message
 from rtdaq.simulation.offline import SimulatedRun
 from rtdaq.tracking.inversion.closed_form import frahm_wynn
@@ -31,10 +30,7 @@ def standard_target(x_m: float, y_m: float, below_m: float, azimuth_deg: float, 
 
 
 def simulate(tables: dict[str, Any], duration_s: float, overrides: Sequence[str] = ()) -> tuple[Config, SimulatedRun]:
-    config = load_config(profiles=["emtg"], overrides=["gps.latency_s=[0,0.5]", *overrides])
-    return config, SimulatedRun(
-        [config.instruments["emtg"].acquisition()], build_scenario(tables, ["emtg"]), duration_s
-    )
+    return simulated("emtg", tables, duration_s, [PROMPT_RECEIVER, *overrides])
 
 
 @dataclass

@@ -1,27 +1,25 @@
 """Simulated runs of the total-field array, towed or airborne."""
 
-import math
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
 
+from harness.scoring import Score, score
+from harness.simulated import PROMPT_RECEIVER, process
 from hil_sim.rigs.mtads import MtadsRig
 from hil_sim.scenario import build_scenario
 from rtdaq.arrays import Floats
 from rtdaq.config import Config, load_config
 from rtdaq.events import Event
 from rtdaq.messages import Message
-from rtdaq.pipeline import Pipeline
 from rtdaq.simulation.offline import SimulatedRun
 
 _ROOT = Path(__file__).parents[1]
-_AXES = ("easting", "northing", "depth")
 _TOWED = {"speed_m_per_s": 2.0, "line_spacing_m": 1.5, "turn_radius_m": 2.0}
 BAD_LINK = {"jitter_s": 0.3, "lost": 0.01}
 NO_TAG = 'mtads.trigger.tag=""'
@@ -35,7 +33,7 @@ class Survey:
     @classmethod
     def of(cls, tables: Mapping[str, Any], seconds: float, *overrides: str, airborne: bool = False) -> "Survey":
         path = _ROOT / "rtdaq" / "instruments" / "mtads" / "airborne.toml" if airborne else None
-        config = load_config(path, ["mtads"], ["gps.latency_s=0,0.5", *overrides])
+        config = load_config(path, ["mtads"], [PROMPT_RECEIVER, *overrides])
         if airborne:
             lane = tomllib.loads((_ROOT / "hil_sim" / "scenarios" / "mtads-airborne.toml").read_text())
             lane["route"]["still_s"] = 0  # A flying start saves time.
@@ -46,11 +44,11 @@ class Survey:
         return cls(config, SimulatedRun([plan], build_scenario(tables, ["mtads"]), seconds))
 
     def messages(self, events: Sequence[Event] | None = None) -> list[Message]:
-        pipeline = Pipeline(self.config, "run")
-        return [
-            *(each for event in events or self.run.events() for each in pipeline.process(event)),
-            *pipeline.finish(),
-        ]
+        return list(process(self.config, events or self.run.events()))
+
+    def score(self, messages: Sequence[Message]) -> Score:
+        """A magnetometer need only find steel."""
+        return score(messages, self.run.truth(), expected=lambda item: item["ferrous"])
 
 
 def of_topic(messages: Sequence[Message], topic: str) -> list[Message]:
@@ -79,21 +77,19 @@ def timing(tables: Mapping[str, Any], seconds: float, *overrides: str) -> tuple[
     return errors_s, doubts_s
 
 
-def score(survey: Survey, messages: Sequence[Message]) -> tuple[Floats, int]:
-    """For each steel item passed over, its error (east, north, depth) and the stated horizontal uncertainty; NaN if it
-    was missed. Also the number of targets with no item within 0.5 m."""
-    latest = {target["id"]: target for target in of_topic(messages, "target")}
-    targets = [target for target in latest.values() if "withdrawn" not in target["flags"]]
-
-    def apart_m(one: Mapping[str, Any], other: Mapping[str, Any]) -> float:
-        return math.hypot(one["easting"] - other["easting"], one["northing"] - other["northing"])
-
-    truth, rows = survey.run.truth(), []
-    for item in (item for item in truth["targets"] if item["ferrous"]):
-        found = min(targets, key=partial(apart_m, item), default=None)
-        if found and apart_m(item, found) <= 0.5:
-            rows.append([*(found[key] - item[key] for key in _AXES), found["position_uncertainty_m"]])
-        else:
-            rows.append([math.nan] * 4)
-    items = truth["targets"] + truth["nearby"]
-    return np.array(rows), sum(all(apart_m(item, target) > 0.5 for item in items) for target in targets)
+def close_rods(seed: int) -> tuple[dict[str, Any], float]:
+    """A scenario and its duration: three rows of eight level steel rods, 1 m apart each way, under four lines."""
+    random = np.random.default_rng(seed)
+    targets = [
+        {
+            "kind": "rod",
+            "x_m": 0.4 + column,
+            "y_m": 3.0 + row,
+            "depth_m": random.uniform(0.12, 0.3),
+            "diameter_m": float(random.choice([0.04, 0.06, 0.08])),
+            "azimuth_deg": random.uniform(0, 360),
+        }
+        for column, row in np.ndindex(3, 8)
+    ]
+    route = {"speed_m_per_s": 1.0, "line_length_m": 14, "line_spacing_m": 1.5, "lines": 4}
+    return {"seed": seed, "targets": targets, "route": route}, 78.0

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hil_sim.scenario import build_scenario
+from harness.simulated import simulated
 from hil_sim.site import SiteSettings
-from rtdaq.config import Config, load_config
+from rtdaq.config import Config
 from rtdaq.events import Armed, Block
 from rtdaq.instruments.tmgs.calibration_data import CalibrationData, read_data
 from rtdaq.instruments.tmgs.calibration_runs import fit_spin, fit_thermal
@@ -22,9 +22,7 @@ EMPTY_GROUND: dict[str, Any] = {"targets": [], "grid": {"columns": 0}}
 
 
 def simulate(tables: dict[str, Any], duration_s: float, overrides: Sequence[str] = ()) -> tuple[Config, SimulatedRun]:
-    config = load_config(profiles=["tmgs"], overrides=overrides)
-    scenario = build_scenario(tables, ["tmgs"])
-    return config, SimulatedRun([config.instruments["tmgs"].acquisition()], scenario, duration_s)
+    return simulated("tmgs", tables, duration_s, overrides)
 
 
 def grid(seed: int, columns: int, rows: int, spacing_m: float = 2.0, **route: float) -> tuple[dict[str, Any], float]:

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from harness.dig_lists import dig_list, process, score
+from harness.scoring import all_items, score
+from harness.simulated import process
 from hil_sim.scenario import build_scenario
 from rtdaq.config import load_config
 from rtdaq.events import Command
@@ -134,7 +135,7 @@ def survey(name, tables, duration_s, command_s=math.inf, settings=()):
                 yield Command(event.host_ns, "background")
             yield event
 
-    return list(process(config, events())), [each.truth() for each in run.world.targets]
+    return list(process(config, events())), all_items(run.world)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +148,7 @@ def survey(name, tables, duration_s, command_s=math.inf, settings=()):
     ],
 )
 def test_each_instrument_says_no_go_until_it_has_mended_its_background(name, tables, command_s):
-    messages, items = survey(name, tables, 14 if name == "emtg" else 17, command_s)
+    messages, truth = survey(name, tables, 14 if name == "emtg" else 17, command_s)
     told = [each["kind"] for each in messages if each.get("code") == "bad_background"]
     assert told == ["alarm", "cleared"]
     reasons = [" ".join(each["reasons"]) for each in messages if each["topic"] == "health"]
@@ -159,9 +160,9 @@ def test_each_instrument_says_no_go_until_it_has_mended_its_background(name, tab
     assert UNSOUND.isdisjoint(readings[-1]["flags"])
     threshold = {"alltem": 0.5, "emtg": 0.5, "tmgs": 20}[name]
     assert max(READINGS[each["topic"]].signal(each) for each in readings[-3:]) < threshold
-    result = score(dig_list(messages), items)
-    assert (len(result.errors_m), result.false, result.doubled) == (2, 0, 0)
-    assert max(result.errors_m) < 0.06
+    result = score(messages, truth)
+    assert (len(result.found), result.false, result.doubles) == (2, [], [])
+    assert result.worst_m < 0.06
 
 
 def test_mending_gives_the_same_bits_however_the_blocks_are_cut():

@@ -1,4 +1,5 @@
-from harness.blind_grid import blind_grid, score, simulate, survey
+from harness.blind_grid import blind_grid, late_s, simulate, survey
+from harness.scoring import all_items, score
 from rtdaq.events import Gap
 from rtdaq.pipeline import Pipeline
 
@@ -7,13 +8,13 @@ def test_a_corner_of_the_blind_grid_is_found_placed_and_named():
     tables, duration_s = blind_grid(seed=12, rows=2, columns=1)
     duration_s *= 0.7  # Four of its five lines.
     config, run = simulate(tables, duration_s)
-    items, false = score(survey(config, run.events()), [target.truth() for target in run.world.targets])
-    assert len(items) == 1
-    assert false == []
-    for item in items:
-        assert max(item.errors()) < 0.04
-        assert item.says("shape", "kind")
-        assert item.late_s < 1
+    log = survey(config, run.events())
+    result = score(log.targets, all_items(run.world))
+    (match,) = result.expected
+    assert result.false + result.doubles == []
+    assert max(match.errors_m) < 0.04
+    assert match.shape_right
+    assert late_s(log, match.item) < 1
 
 
 def test_an_item_goes_out_when_the_readings_break_off_over_it():

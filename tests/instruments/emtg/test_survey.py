@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from harness.cart import daemon
-from harness.dig_lists import dig_list, process
 from harness.emtg_runs import LIMIT_M, TEST_TARGET_M3, drive_over, simulate, standard_target
+from harness.scoring import dig_list
+from harness.simulated import process
 from rtdaq.publish.topics import TOPICS
 from rtdaq.readings import READINGS
 

@@ -147,21 +147,9 @@ class Walk:
         return path
 
 
-def dig_list(messages):
-    """The targets that stand at the end."""
-    latest = {message["id"]: message for message in messages if message["topic"] == "target"}
-    return [target for target in latest.values() if "withdrawn" not in target["flags"]]
-
-
 def positions_of(targets):
-    return np.array([(target["easting"], target["northing"], -target["depth"]) for target in targets]).reshape(-1, 3)
-
-
-def nearest(places, targets):
-    """For each place, the position of the target that is nearest to it on the map, and how near that is."""
-    found = np.vstack((positions_of(targets), np.full(3, np.inf)))
-    apart = np.linalg.norm(places[:, None, :2] - found[:, :2], axis=2)
-    return found[apart.argmin(axis=1)], apart.min(axis=1)
+    """One with no depth is put on the ground."""
+    return np.array([(each["easting"], each["northing"], -(each["depth"] or 0)) for each in targets]).reshape(-1, 3)
 
 
 def as_played(walk, origin=ORIGIN):

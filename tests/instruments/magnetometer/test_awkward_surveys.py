@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from pyproj import Proj
 
+from harness.scoring import dig_list, items_at, score
 from rtdaq.errors import InputError
 from rtdaq.timing.cadence import Cadence
-from tests.instruments.magnetometer.block1 import EARTH, ORIGIN, Walk, as_played, dig_list, nearest
+from tests.instruments.magnetometer.block1 import EARTH, ORIGIN, Walk, as_played
 from tests.instruments.magnetometer.runs import imported, live, on, places_of, recorded
 from tests.instruments.magnetometer.walks import DIPOLES, START, Lines, field_nt, write_table
 
@@ -23,7 +24,7 @@ def test_a_long_halt_does_not_set_the_pace_of_a_table_with_no_times(tmp_path):
     places = np.vstack((np.random.default_rng(0).normal(0, 0.005, (700, 2)), LINES.places))
     path = write_table(tmp_path / "t", x=places[:, 0], y=places[:, 1], field=field_nt(places))
     crossed = DIPOLES[DIPOLES[:, 0] < 1.5]
-    assert nearest(crossed, dig_list(recorded(imported(path, *EARTH))))[0] == pytest.approx(crossed, abs=0.03)
+    assert score(recorded(imported(path, *EARTH)), items_at(crossed)).offsets_m == pytest.approx(0, abs=0.03)
 
 
 def test_fixes_that_repeat_in_a_table_with_no_times_are_interpolated(tmp_path):
@@ -53,7 +54,7 @@ def test_sparse_readings_still_give_their_dipoles(along, across, tmp_path):
     lines = Lines(whole.seconds[kept], whole.places[kept], whole.north[kept])
     targets = dig_list(recorded(imported(lines.write(tmp_path / "t", field=lines.field_nt()), *EARTH)))
     assert len(targets) == len(DIPOLES)
-    assert nearest(DIPOLES, targets)[0] == pytest.approx(DIPOLES, abs=0.03 + 0.015 * along)
+    assert score(targets, items_at(DIPOLES)).offsets_m == pytest.approx(0, abs=0.03 + 0.015 * along)
 
 
 def test_a_high_flight_keeps_its_heights_and_negative_ones_are_refused(tmp_path):

@@ -6,15 +6,15 @@ import json
 import numpy as np
 import pytest
 from pyproj import Proj
+from scipy.spatial.distance import cdist
 
+from harness.scoring import dig_list, items_at, score
 from tests.instruments.magnetometer.block1 import (
     EARTH,
     ORIGIN,
     SETTINGS,
     Walk,
     as_played,
-    dig_list,
-    nearest,
     positions_of,
 )
 from tests.instruments.magnetometer.runs import imported, live, on, places_of, recorded
@@ -49,9 +49,9 @@ def test_its_compact_anomalies_have_targets_where_scipy_puts_them(run, walk, lag
     assert positions_of(targets).tolist() == positions_of(dig_list(recorded(run, "target"))).tolist()
     picks = lagged.picks()
     assert len(picks) > 30
-    assert (nearest(picks, targets)[1] <= 0.5).mean() >= 0.95
+    assert len(score(targets, items_at(np.column_stack((picks, np.zeros(len(picks)))))).found) >= 0.95 * len(picks)
     fits = np.array([lagged.fit(pick) for pick in picks])
-    assert np.median(np.linalg.norm(nearest(fits, targets)[0] - fits, axis=1)) <= 0.05
+    assert score(targets, items_at(fits)).median_m <= 0.05
 
 
 def test_its_lag_is_the_one_that_best_aligns_neighbouring_lines(walk, lag_s):
@@ -86,8 +86,8 @@ def test_the_report_and_the_exports_work_on_its_local_grid(run, tmp_path):
     rtdaq("export", run, "--format=csv", "-o", tmp_path)
     rows = list(csv.DictReader(next(tmp_path.glob("*dig-list.csv")).read_text().splitlines()))
     assert len(rows) == summary["targets"] == json.loads(next(tmp_path.glob("*.json")).read_text())["targets"]
-    exported = sorted((float(row["easting_m"]), float(row["northing_m"])) for row in rows)
-    assert nearest(np.array(exported), dig_list(recorded(run, "target")))[1].max() < 1e-3
+    exported = np.array([(float(row["easting_m"]), float(row["northing_m"])) for row in rows])
+    assert cdist(exported, positions_of(dig_list(recorded(run, "target")))[:, :2]).min(axis=1).max() < 1e-3
 
 
 @pytest.mark.parametrize("form", ["console", "every second line"])
@@ -99,9 +99,9 @@ def test_dipoles_added_to_its_quiet_ground_are_found(path, walk, form, tmp_path)
     else:
         table = seeded.only(seeded.lines % 2 == 0).write_lower_table(tmp_path / "seeded")
         folder = imported(table, "magnetometer.height_m=0.4", *EARTH)
-    found, apart_m = nearest(dipoles, dig_list(recorded(folder, "target")))
-    assert (apart_m <= 0.5).sum() >= 34
-    assert np.median(np.linalg.norm(found - dipoles, axis=1)) <= 0.05
+    result = score(recorded(folder, "target"), items_at(dipoles))
+    assert len(result.found) >= 34
+    assert result.median_m <= 0.05
 
 
 def test_ten_lines_give_the_same_targets_live(walk, lag_s, tmp_path):
@@ -111,7 +111,9 @@ def test_ten_lines_give_the_same_targets_live(walk, lag_s, tmp_path):
     last = on(messages, "health")[-1]
     targets = dig_list(messages[: next(index for index, each in enumerate(messages) if each is last)])
     assert len(targets) == len(expected) > 4
-    assert nearest(expected + np.array([*ORIGIN, 0]), targets)[1].max() <= 0.15
+    assert (
+        max(each.errors_m[0] for each in score(targets, items_at(expected + np.array([*ORIGIN, 0]))).expected) <= 0.15
+    )
 
 
 def test_every_reading_of_a_real_magarrow_log_arrives(shared_data, tmp_path):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pyproj import Proj
 
+from harness.scoring import dig_list, items_at, score
 from rtdaq.errors import InputError
 from rtdaq.offline import replay
 from rtdaq.publish import wire
@@ -11,7 +12,7 @@ from rtdaq.record.imports.start import parse_start
 from rtdaq.record.reader import Recording
 from rtdaq.record.verify import verify
 from rtdaq.tracking.models.total_field import earth_direction
-from tests.instruments.magnetometer.block1 import EARTH, dig_list, nearest
+from tests.instruments.magnetometer.block1 import EARTH
 from tests.instruments.magnetometer.runs import imported, on, places_of, recorded
 from tests.instruments.magnetometer.walks import DIPOLES, START, Lines, write_table
 from tests.record.imports.surveys import files
@@ -25,7 +26,7 @@ def error_m(messages, origin=(0, 0)):
     """Of the worst dipole. Each must have one target, and nothing else any."""
     targets, truth = dig_list(messages), DIPOLES + np.array([*origin, 0])
     assert len(targets) == len(truth)
-    return np.linalg.norm(nearest(truth, targets)[0] - truth, axis=1).max()
+    return score(targets, items_at(truth)).worst_m
 
 
 def column(messages, key):

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import rtdaq
+from harness.scoring import items_at, score
 from hil_sim.scenario import build_scenario
 from rtdaq.errors import InputError
 from rtdaq.pipeline import Pipeline
 from rtdaq.simulation.offline import SimulatedRun
-from tests.instruments.magnetometer.block1 import EARTH, ORIGIN, Walk, as_played, dig_list, nearest
+from tests.instruments.magnetometer.block1 import EARTH, ORIGIN, Walk, as_played
 from tests.instruments.magnetometer.runs import configured, live, on, places_of
 from tests.instruments.magnetometer.walks import DIPOLES, Lines
 from tests.running import RTDAQ
@@ -43,7 +44,7 @@ def test_one_sensor_needs_only_its_port_and_height():
     assert [reading["field"] for reading in readings] == FIELDS[:, 1:].round(3).tolist()
     assert places_of(readings) - ORIGIN == pytest.approx(LINES.places, abs=0.01)
     crossed = DIPOLES[DIPOLES[:, 0] < 1.5] + np.array([*ORIGIN, 0])
-    assert np.linalg.norm(nearest(crossed, dig_list(messages))[0] - crossed, axis=1).max() < 0.02
+    assert score(messages, items_at(crossed)).worst_m < 0.02
 
 
 def test_numeric_columns_are_read_as_the_config_names_them():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from harness.mtads_runs import BAD_LINK, NO_TAG, Survey, of_topic, score, timing
+from harness.mtads_runs import BAD_LINK, NO_TAG, Survey, of_topic, timing
 from hil_sim.scenario import build_scenario
 from rtdaq.config import load_config
 from rtdaq.errors import InputError
@@ -53,10 +53,11 @@ def test_times_are_right_after_a_fault(kind):
 
 
 def test_every_item_of_the_lane_is_found_within_ten_centimetres(lane):
-    errors_m, false = score(*lane)
-    assert (len(errors_m), false) == (8, 0)
-    assert np.isfinite(errors_m).all()
-    assert np.median(np.linalg.norm(errors_m[:, :3], axis=1)) < 0.1
+    survey, messages = lane
+    result = survey.score(messages)
+    assert (len(result.found), result.missed, result.false, result.doubles) == (8, [], [], [])
+    assert np.isfinite(result.worst_m)
+    assert result.median_m < 0.1
 
 
 def test_a_target_has_its_items_moment(lane):
@@ -117,9 +118,10 @@ def test_what_is_lost_or_garbled_is_unknown_and_flagged(lane):
 def test_a_towed_survey_is_go_and_digs_each_item_once_from_two_lines():
     survey = Survey.of({"route": {"still_s": 1, "line_length_m": 9, "turn_radius_m": 0.75}}, 11)
     messages = survey.messages()
-    errors_m, false = score(survey, messages)
-    assert len(errors_m) >= 3
-    assert (np.abs(errors_m).max() < 0.03, false) == (True, 0)
+    result = survey.score(messages)
+    assert len(result.expected) >= 3
+    assert np.abs(result.offsets_m).max() < 0.03
+    assert result.false + result.doubles == []
     targets = {target["id"]: target for target in of_topic(messages, "target")}
     assert pdist([(target["easting"], target["northing"]) for target in targets.values()]).min() > 2
     assert max(target["passes"] for target in targets.values()) == 2

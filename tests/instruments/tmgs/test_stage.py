@@ -6,7 +6,8 @@ import magpylib
 import numpy as np
 import pytest
 
-from harness.dig_lists import dig_list, process, score
+from harness.scoring import all_items, dig_list, score
+from harness.simulated import process
 from harness.tmgs_runs import grid, simulate
 from rtdaq.dsp.levelling import Leveller
 from rtdaq.events import Gap
@@ -268,9 +269,9 @@ def test_a_dead_channel_raises_an_alarm_and_makes_no_target(counts):
 def test_the_default_scenario_needs_no_calibration_file():
     config, run = simulate({}, 17)
     messages = list(process(config, run.events()))
-    found = score(dig_list(messages), run.truth()["targets"])
-    assert (found.items, len(found.errors_m), found.false) == (1, 1, 0)
-    assert found.errors_m[0] < 0.03
+    found = score(messages, run.truth())
+    assert (len(found.expected), found.false, found.doubles) == (1, [], [])
+    assert found.worst_m < 0.03
     health = [message for message in messages if message["topic"] == "health"][-1]["instruments"]["tmgs"]
     assert all(0.1 < noise < 0.4 for noise in health["noise_nt"].values())
     assert sum(message["topic"] == "mag.tensor" for message in messages) >= 1694
@@ -280,9 +281,9 @@ def test_neighbouring_lines_merge_into_one_list():
     tables, seconds = grid(7, 1, 3, speed_m_per_s=2.0)
     config, run = simulate(tables, seconds)
     listed = dig_list(process(config, run.events()))
-    found = score(listed, [target.truth() for target in run.world.targets])
-    assert (len(found.errors_m), found.false, found.doubled) == (3, 0, 0)
-    assert np.median(found.errors_m) < 0.03
+    found = score(listed, all_items(run.world))
+    assert (len(found.found), found.false, found.doubles) == (3, [], [])
+    assert found.median_m < 0.03
     assert all(target["passes"] >= 2 for target in listed)
 
 
@@ -292,7 +293,7 @@ def test_uncalibrated_heads_are_levelled_on_a_line_and_warned_of():
         {"route": route, "grid": {"columns": 0}, "targets": [{"y_m": 3}], "tmgs": {"heads": "report"}}, 11
     )
     messages = list(process(config, run.events()))
-    assert score(dig_list(messages), run.truth()["targets"]).errors_m[0] < 0.05
+    assert score(messages, run.truth()).worst_m < 0.05
     assert len(dig_list(messages)) == 1
     magnitudes = [message["magnitude"] for message in messages if message["topic"] == "mag.tensor"]
     assert magnitudes[0] > 500
