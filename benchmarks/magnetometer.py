@@ -13,20 +13,22 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import rtdaq
 from benchmarks.magarrow_log import HOUR_S, RATE_HZ, write_magarrow
 from benchmarks.outcome import conclude_parts
+from harness import block1
+from harness import magnetometer_runs as runs
 from harness.outcome import Outcome
 from harness.scoring import dig_list, items_at, score
+from harness.terminal import Terminal
+from rtdaq.arrays import Floats
+from rtdaq.messages import Message
 from rtdaq.offline import replay
 from rtdaq.record.reader import Recording
 from rtdaq.record.verify import verify
-from tests.drivers.terminals import Terminal
-from tests.instruments.magnetometer import block1, runs
 
 BLOCK1 = Path(__file__).resolve().parents[2] / "shared" / "data" / "surveys" / "Block1.stn"
 RTDAQ = [sys.executable, "-m", "rtdaq"]
@@ -36,7 +38,7 @@ SCRATCH = tempfile.TemporaryDirectory(prefix="rtdaq-")
 FOLDER = Path(SCRATCH.name)
 
 
-def _targets(path: Path, *settings: str) -> Any:
+def _targets(path: Path, *settings: str) -> list[Message]:
     return dig_list(runs.recorded(runs.imported(path, *settings, directory=FOLDER), "target"))
 
 
@@ -88,7 +90,7 @@ def added() -> Iterator[Outcome]:
             yield text, len(result.found) >= 34 and result.median_m <= 0.05
 
 
-def _compared(ten: Any, settings: list[str], targets: Any) -> tuple[list[Any], Any]:
+def _compared(ten: block1.Walk, settings: list[str], targets: list[Message]) -> tuple[list[Message], Floats]:
     """The targets of these lines as a file, and how far each is from a live one."""
     expected = _targets(ten.write_table(FOLDER / "ten"), *settings)
     result = score(targets, items_at(block1.positions_of(expected) + np.array([*block1.ORIGIN, 0])))

@@ -105,6 +105,7 @@ def test_only_the_simulation_commands_know_of_the_simulator():
     ("package", "barred"),
     [
         ("tests", {"benchmarks"}),
+        ("benchmarks", {"tests"}),
         ("harness", {"benchmarks", "tests"}),
         ("rtdaq", {"benchmarks", "tests", "harness"}),
         ("hil_sim", {"benchmarks", "tests", "harness"}),

@@ -7,9 +7,9 @@ import threading
 import pytest
 
 from harness.clock_scenarios import START, gga, rmc, sentence
+from harness.terminal import Terminal
 from rtdaq.cli.gps import gps
 from rtdaq.errors import InputError
-from tests.drivers.terminals import Terminal
 
 LOG = b"".join(gga(f"09300{second}.00") + rmc(f"09300{second}.00", START) for second in range(5))
 COMMAND = [sys.executable, "-m", "rtdaq", "gps"]

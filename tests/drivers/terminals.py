@@ -1,32 +1,10 @@
-"""A pseudo-terminal, and the real serial driver listening to it."""
+"""The real serial driver, listening to a pseudo-terminal."""
 
-import os
 import threading
 import time
-import tty
 
 from rtdaq.drivers.serial_port import SerialPort
 from rtdaq.events import Condition, SerialBytes
-
-
-class Terminal:
-    def __init__(self, path):
-        self.path = path
-
-    def __enter__(self):
-        self._master, self._slave = os.openpty()
-        tty.setraw(self._slave)
-        self.path.symlink_to(os.ttyname(self._slave))
-        return self
-
-    def __exit__(self, *_):
-        self.path.unlink()
-        os.close(self._slave)
-        os.close(self._master)
-
-    def write(self, data):
-        while data:
-            data = data[os.write(self._master, data) :]
 
 
 class Listener:

@@ -10,13 +10,14 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from harness.terminal import Terminal
 from rtdaq.drivers.links import network
 from rtdaq.drivers.links.address import parse_address
 from rtdaq.drivers.links.link import LinkError
 from rtdaq.drivers.serial_port import SerialPort, is_port, probe_port
 from rtdaq.errors import InputError
 from tests import running
-from tests.drivers.terminals import Listener, Terminal
+from tests.drivers.terminals import Listener
 
 HOST = "127.0.0.1"
 

@@ -4,9 +4,10 @@ from itertools import pairwise
 
 import pytest
 
+from harness.terminal import Terminal
 from rtdaq.drivers.serial_port import probe_port
 from rtdaq.events import Condition
-from tests.drivers.terminals import Listener, Terminal
+from tests.drivers.terminals import Listener
 
 
 def test_every_byte_value_arrives_unchanged_and_stamped(tmp_path):

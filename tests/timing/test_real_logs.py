@@ -8,9 +8,10 @@ import pyproj
 import pytest
 
 from harness.clock_scenarios import Scenario
+from harness.terminal import Terminal
 from rtdaq.events import SerialBytes, Tick
 from rtdaq.timing.log_lines import arrival_ns, log_events
-from tests.drivers.terminals import Listener, Terminal
+from tests.drivers.terminals import Listener
 from tests.timing.runs import errors_s, navigate
 
 FIXES = {

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pyproj import Proj
 
+from harness.block1 import EARTH, ORIGIN, Walk, as_played
+from harness.magnetometer_runs import imported, live, on, places_of, recorded
 from harness.scoring import dig_list, items_at, score
 from rtdaq.errors import InputError
 from rtdaq.timing.cadence import Cadence
-from tests.instruments.magnetometer.block1 import EARTH, ORIGIN, Walk, as_played
-from tests.instruments.magnetometer.runs import imported, live, on, places_of, recorded
 from tests.instruments.magnetometer.walks import DIPOLES, START, Lines, field_nt, write_table
 
 LINES = Lines.walked(4)

@@ -8,8 +8,7 @@ import pytest
 from pyproj import Proj
 from scipy.spatial.distance import cdist
 
-from harness.scoring import dig_list, items_at, score
-from tests.instruments.magnetometer.block1 import (
+from harness.block1 import (
     EARTH,
     ORIGIN,
     SETTINGS,
@@ -17,7 +16,8 @@ from tests.instruments.magnetometer.block1 import (
     as_played,
     positions_of,
 )
-from tests.instruments.magnetometer.runs import imported, live, on, places_of, recorded
+from harness.magnetometer_runs import imported, live, on, places_of, recorded
+from harness.scoring import dig_list, items_at, score
 from tests.running import json_lines, rtdaq
 
 

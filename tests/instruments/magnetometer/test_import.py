@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from pyproj import Proj
 
+from harness.block1 import EARTH
+from harness.magnetometer_runs import imported, on, places_of, recorded
 from harness.scoring import dig_list, items_at, score
 from rtdaq.errors import InputError
 from rtdaq.offline import replay
@@ -12,8 +14,6 @@ from rtdaq.record.imports.start import parse_start
 from rtdaq.record.reader import Recording
 from rtdaq.record.verify import verify
 from rtdaq.tracking.models.total_field import earth_direction
-from tests.instruments.magnetometer.block1 import EARTH
-from tests.instruments.magnetometer.runs import imported, on, places_of, recorded
 from tests.instruments.magnetometer.walks import DIPOLES, START, Lines, write_table
 from tests.record.imports.surveys import files
 from tests.running import rtdaq

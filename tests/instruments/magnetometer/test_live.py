@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import rtdaq
+from harness.block1 import EARTH, ORIGIN, Walk, as_played
+from harness.magnetometer_runs import configured, live, on, places_of
 from harness.scoring import items_at, score
 from hil_sim.scenario import build_scenario
 from rtdaq.errors import InputError
 from rtdaq.pipeline import Pipeline
 from rtdaq.simulation.offline import SimulatedRun
-from tests.instruments.magnetometer.block1 import EARTH, ORIGIN, Walk, as_played
-from tests.instruments.magnetometer.runs import configured, live, on, places_of
 from tests.instruments.magnetometer.walks import DIPOLES, Lines
 from tests.running import RTDAQ
 

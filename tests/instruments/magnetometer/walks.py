@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import magpylib
 import numpy as np
 
-from tests.instruments.magnetometer.block1 import EARTH_NT
+from harness.block1 import EARTH_NT
 
 SPEED_M_S, RATE_HZ, TURN_S = 1.2, 10, 4.0
 START = np.datetime64("2024-06-03T09:00:00", "ms")
