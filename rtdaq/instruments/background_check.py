@@ -16,7 +16,6 @@ import numpy as np
 from rtdaq.arrays import Floats
 from rtdaq.dsp.quiet_ground import LEVEL_SHARE, QUIET_M, Level, QuietGround, most_soil, size
 from rtdaq.messages import Result, alarm, cleared, notice
-from rtdaq.tracking.models.gates import Gates
 
 T = TypeVar("T")
 
@@ -52,12 +51,6 @@ class _Spot(NamedTuple):
     along_m: float
     metal: float
     soil: float
-
-
-def soil_decay(gates: Gates) -> Floats:
-    """What each gate reads of viscous soil, whose time constants are spread evenly over the decades."""
-    decay: Floats = np.abs(gates.respond(np.geomspace(1e-6, 10.0, 100)).sum(axis=1))
-    return decay
 
 
 class BackgroundCheck(Generic[T]):

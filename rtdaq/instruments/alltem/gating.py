@@ -10,7 +10,6 @@ from rtdaq.dsp.gates import gate
 from rtdaq.instruments.alltem.chain import filter_gains
 from rtdaq.instruments.alltem.schedule import plan_picks
 from rtdaq.instruments.alltem.section import AlltemSection
-from rtdaq.instruments.background_check import soil_decay
 from rtdaq.tracking.models.gates import Gates
 
 GATES = 6
@@ -31,7 +30,7 @@ class Gating:
         self.weights = np.vstack([late - np.array(early), late])
         middles_s = np.sqrt(edges_s[:-1] * edges_s[1:])
         self.gates = Gates(middles_s, np.arange(samples) / rate_hz, -self.weights[1:-1], period / 2 / rate_hz)
-        self.soil = soil_decay(replace(self.gates, weights=self.weights[:-1]))
+        self.soil = replace(self.gates, weights=self.weights[:-1]).soil_decay
         # For white noise: what the gates leave of it, over what the filter leaves in a difference of two picks.
         passed = np.square(np.abs(filter_gains(profile.filters, period, rate_hz))).mean()
         self.noise_share = math.sqrt(np.square(self.weights[0]).sum() / (2 * passed))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rtdaq.arrays import Mask
-from rtdaq.instruments.background_check import BackgroundCheck, Sounding, soil_decay
+from rtdaq.instruments.background_check import BackgroundCheck, Sounding
 from rtdaq.instruments.emtg.array import Array
 from rtdaq.instruments.emtg.front_end import Reading, Whole
 from rtdaq.instruments.emtg.layout import RECEIVERS
@@ -62,7 +62,7 @@ class DigList:
         self._least_noise_v = _LEAST_NOISE_SHARE * threshold_v
         gates = profile.gates(self._rate_hz)
         library = Library(profile.targets.entries(), gates)
-        soil = soil_decay(profile.gates(self._rate_hz, first=0))
+        soil = profile.gates(self._rate_hz, first=0).soil_decay
         shape = 1, len(soil), len(receivers)
         unit = "nT/m", profile.targets.threshold_nt_per_m / threshold_v
         self.background = BackgroundCheck(

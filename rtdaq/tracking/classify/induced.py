@@ -39,7 +39,8 @@ class Induced:
             # No metal does this along every axis. The receivers or the current are wired the other way round.
             flags, elements = (*flags, "reversed_polarity"), -elements
         decays = elements[1 : 1 + len(gates.times_s)]
-        ferrous = is_ferrous(static, decays[:, :3].sum(axis=1))
+        decay, noise = decays[:, :3].sum(axis=1), float(source.noise_covariance[:3, :3].sum()) ** 0.5
+        ferrous = is_ferrous(static, decay)
         description = describe(elements[0], source.covariance[3:, 3:], decays, source.noise_covariance, gates, ferrous)
         flags, fields = flags + description.flags, description.fields()
         if "poor_fit" in flags and description.shape:
@@ -49,7 +50,7 @@ class Induced:
         values, errors = description.polarizability_m3.sum(axis=1), description.uncertainty_m3.sum(axis=1)
         # One transmitter lights an item from one direction at a time, and never from the side of a line over it.
         partial = fit.model.drives == 1 and errors.max() > _OPEN_SHARE * (values - errors).max()
-        source.flags = flags + ("partial_polarizability",) * bool(partial) + (GROUND,) * is_rock(static)
+        source.flags = flags + ("partial_polarizability",) * bool(partial) + (GROUND,) * is_rock(static, decay, noise, gates.soil_decay)
         source.fields = fields | {
             "match": matches[0].fields() if matches and not partial else None,
             "priority": self._library.priority(description, matches, flags),

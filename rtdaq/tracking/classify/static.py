@@ -6,7 +6,7 @@ from rtdaq.arrays import Floats
 from rtdaq.tracking.survey.window import Window
 
 _SOIL_LIKENESS = 0.14  # How far the ground's own changes may look like an item to every channel at once.
-_LEAST_STEEL_SHARE, _MOST_METAL_SHARE = 0.45, 12.0
+_LEAST_STEEL_SHARE, _MOST_METAL_SHARE = 0.45, 6.0
 _VAGUEST_SHARE = 1.0  # Steel's is about this, so a vaguer one that seems to stand out is the soil's.
 
 
@@ -53,6 +53,12 @@ def is_ferrous(static_share: tuple[float, float] | None, decay: Floats) -> bool 
     return False if share < 0.15 and share + 3 * uncertainty < _LEAST_STEEL_SHARE else None
 
 
-def is_rock(static_share: tuple[float, float] | None) -> bool:
-    """A viscous rock loses a few per cent of its magnetization in a decade of time, and no metal keeps so much."""
-    return static_share is not None and static_share[0] - 3 * static_share[1] > _MOST_METAL_SHARE
+def is_rock(static_share: tuple[float, float] | None, decay: Floats, noise: float, soil_decay: Floats) -> bool:
+    """A viscous rock decays as soil does, and keeps nine tenths of its magnetization. No metal does both.
+
+    `noise` is that of one gate of the `decay`.
+    """
+    if static_share is None or static_share[0] - 2 * static_share[1] < _MOST_METAL_SHARE:
+        return False
+    left = decay - soil_decay * (soil_decay @ decay) / (soil_decay @ soil_decay)
+    return bool(np.linalg.norm(left) < 5 * noise + 0.03 * np.linalg.norm(decay))

@@ -50,6 +50,11 @@ class Gates:
         return found
 
     @cached_property
+    def soil_decay(self) -> Floats:
+        """What each gate reads of viscous soil, whose time constants are spread evenly over the decades."""
+        return np.abs(self.respond(np.geomspace(1e-6, 10.0, 100)).sum(axis=1))
+
+    @cached_property
     def steel_form(self) -> Form:
         """Thick steel decays as 1 / √t along any axis but a long one, whatever its size and its alloy."""
         time_constants_s = np.geomspace(1e-5, 1.0, 60)

@@ -206,7 +206,7 @@ class Engine:
             radius_m = math.hypot(self._windows.width_m(visit.place[2], -position[2]), closest_m)
             yield from self._explain(_Visit(position, radius_m), visit.width_m)
         else:
-            fit.inversion.covariance.learn(fit.solution.residuals)
+            fit.learn()
         # Each pick belongs to a target, or has a recorded reason not to.
         peak, pick = float(sizes.max()), window.soundings.positions[sizes.argmax()] + window.origin
         if peak >= policy.threshold and not self._targets.near(pick, window.width_m):
@@ -228,7 +228,7 @@ class Engine:
         starts = fit.window.local(np.reshape([each.position for each in free], (-1, 3)))
         fit.settle(starts, np.reshape([each.amounts[0] for each in free], (-1, self._model.amounts)))
         fit.choose()
-        fit.inversion.covariance.learn(fit.solution.residuals)
+        fit.learn()
         found, widening = fit.sources(), fit.window.width_m / width_m
         for index, source in enumerate(found):
             usual_m = widening * self._windows.width_m(source.height_m, -source.position[2])
@@ -288,8 +288,11 @@ class Engine:
     def _reason_not_to_list(self, source: FittedSource, width_m: float) -> str | None:
         if GROUND in source.flags:
             return GROUND
-        least = self._policy.faintest if self._is_placed(source, width_m) else self._policy.listed
-        return "faint" if source.peak < least * self._policy.threshold else None
+        policy, share = self._policy, source.peak / self._policy.threshold
+        if self._is_placed(source, width_m):
+            return "faint" if share < policy.listed_if_placed else None
+        # One that is smaller than the errors around it, and has no place, is no anomaly that anybody could see.
+        return "faint" if share < policy.listed or (source.misfit > 1 and "poor_fit" not in source.flags) else None
 
     def _publish(self, source: FittedSource, width_m: float) -> Iterator[Result]:
         unfitted = [each.fields["id"] for each in self._targets.near(source.position, width_m) if "unfitted" in each.flags]
@@ -299,7 +302,7 @@ class Engine:
             "depth": -float(source.position[2]) if has_depth else None,
             "misfit": source.misfit,
             "position_uncertainty_m": math.hypot(source.error_m, source.shared_error_m, blend_m),
-            "depth_uncertainty_m": math.hypot(abs(source.covariance[2, 2]) ** 0.5, blend_m),
+            "depth_uncertainty_m": math.hypot(abs(source.covariance[2, 2]) ** 0.5, source.ground_error_m, blend_m),
             "passes": source.passes,
         }
         flags = source.flags if placed else (*source.flags, UNRESOLVED)

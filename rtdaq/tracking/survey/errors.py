@@ -40,7 +40,7 @@ class Errors:
         self.unit = threshold / float(model.sizes(np.eye(model.channels)).max())  # The threshold, in one channel.
         quiet, moving = (1e-5, 1e6), (X("LO",0.3), 300.0)
         self.scales = Scales({"ground": quiet, "drift": quiet, "leakage": (1e-4, 100.0), "noise": quiet, "pose": moving, "model": moving})
-        self.polarity = int(X("POL",1))
+        self.polarity = 0  # Of every item, once a clear one has shown which way round the instrument is wired.
         self._transfer = lru_cache(8)(self._ground_transfer)
 
     def background(self, window: Window) -> list[Term]:

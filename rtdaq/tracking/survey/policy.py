@@ -18,10 +18,11 @@ class Policy:
     capacity: int = 40_000  # Soundings that are kept: 2.5 km for the cube.
 
     # The one test: a source must lower the sum of squares by this. Noise alone offers a best one of about 25.
-    penalty: float = 50.0
+    penalty: float = float(__import__("os").environ.get("PEN",50))
     # Shares of the threshold. A fitted peak is uncertain, and an item at the threshold must not be lost to that.
     listed: float = 0.8
-    faintest: float = 0.3  # A source that is fainter is not kept. Up to `listed`, it is a target only if it is placed.
+    listed_if_placed: float = 0.5
+    faintest: float = 0.3  # Down to this a source is kept, so that it does not draw its neighbours aside.
     placed_widths: float = 0.15  # A hole in the wrong place would pass for a cleared one, so more is `unresolved`.
     reach_widths: float = 0.75  # So is a source that no sounding came this near to: it may be a blend of several.
     worst_misfit: float = 0.6  # And one that leaves this share of its own signal, beyond the noise.

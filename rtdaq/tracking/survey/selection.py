@@ -22,6 +22,7 @@ _GRID_SHARE = 0.4  # What a place of that grid gains at least, of what the best 
 _SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
 _ASIDE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 2.5, 1.9, 0.08
 _MERGED_WIDTHS = 0.4
+_CLEAR = 30  # Penalties.
 _HYSTERESIS = 0.8  # Of the penalty, for a source that is there already.
 _SHARED_BY_PASSES = 0.7  # Of a fix's error: the part that lasts from one pass to the next.
 _WANDER_M = 0.03  # Beyond this, the error is a datum's, a lag's or a poor solution's, and more passes do not lessen it.
@@ -93,6 +94,13 @@ class Fit:
             if after.shape == before.shape and np.allclose(after, before, atol=self._policy.apart_m / 2):
                 return
 
+    def learn(self) -> None:
+        """What this fit shows of the whole survey."""
+        solution = self.solution
+        self.inversion.covariance.learn(solution.residuals)
+        if len(solution) == 1 and solution.gain(0) > _CLEAR * self._policy.penalty > solution.cost:
+            self.errors.polarity = int(np.sign(solution.amounts[0] @ self.model.bounds.sum(axis=0)))
+
     def _drop_needless(self) -> None:
         while count := len(solution := self.solution):
             gains = np.array([solution.gain(index) for index in range(count)]) - self._unphysical(solution)
@@ -130,7 +138,7 @@ class Fit:
         bounds = self.model.bounds * (self.errors.polarity or np.sign(solution.amounts @ self.model.bounds.sum(axis=0))[:, None, None])
         covariances = np.reshape([solution.covariance(index)[3:, 3:] for index in range(len(solution))], (-1, self.model.amounts, self.model.amounts))
         beyond = np.minimum(bounds @ solution.amounts[:, :, None], 0)[..., 0]
-        return np.asarray((beyond**2 / ((bounds @ covariances) * bounds).sum(axis=2)).max(axis=1, initial=0) if 1 else 0)
+        return np.asarray((beyond**2 / ((bounds @ covariances) * bounds).sum(axis=2)).max(axis=1, initial=0))
 
     def _within(self, solution: Solution, apart_m: float) -> list[int]:
         places = solution.places[:, :2].tolist()
@@ -214,6 +222,7 @@ class Fit:
                 variance * solution.covariance(index),
                 max(variance, 1) * spread[index] @ spread[index].T,
                 math.sqrt(shared + (lever_m * window.surface.slope_error * _SHARED_BY_PASSES) ** 2),
+                window.surface.height_error_m,
                 float(self.model.sizes(each[index]).max()),
                 misfit,
                 float(distances_m.min()),

@@ -17,6 +17,7 @@ class FittedSource:
     covariance: Floats  # Of the position, and then the first column's amounts.
     noise_covariance: Floats  # What noise alone gives the amounts of one column.
     shared_error_m: float  # Along each horizontal axis. All soundings share it, so no fit can see it.
+    ground_error_m: float  # Of the surface above it.
     peak: float
     misfit: float
     closest_m: float  # The nearest sounding, seen from above.

@@ -17,6 +17,7 @@ _RINGS = 4
 _RELIEF_M = np.array([0.3, 0.05, 0.02, 0.01])  # Of each ring, before the survey has shown it.
 _HEIGHT_SHARE = 1.3  # A receiver's error in height over its horizontal one. A pass shares it,
 _WANDER_SHARE, _OWN_SHARE = 0.5, 0.3  # but for what changes along it, and what is new at each fix.
+_BUMPS_M = 1.5  # Wheels bridge the ground. What they leave unknown of its height goes with that of its slope.
 _ROCKING_RAD = 0.01
 
 
@@ -26,6 +27,7 @@ class Surface:
     amplitudes: Floats  # Complex, as pairs.
     level_m: float
     slope_error: float  # Of either of its parts, at the origin.
+    height_error_m: float
 
     def at(self, places: Floats) -> tuple[Floats, Floats]:
         """Heights, and slopes east and north."""
@@ -83,4 +85,4 @@ class Ground:
         slope_error = max(float(np.square(shares).sum() - np.square(shown).sum()) / 2, 0.0) ** 0.5
         if learn:
             covariance.learn(whitened[0])
-        return Surface(waves, amplitudes, level_m, slope_error)
+        return Surface(waves, amplitudes, level_m, slope_error, _BUMPS_M * slope_error)
