@@ -28,6 +28,7 @@ TOPICS = {
     "clock": Topic(("state", "uncertainty_s", "ppm"), json=True),
     "track": Topic(("position", "moment", "covariance", "misfit")),
     "target": Topic(("id", "easting", "northing", "depth", "misfit"), retained_by="id"),
+    "dismissed": Topic(("easting", "northing", "peak", "reason"), json=True),
     "health": Topic(("verdict", "reasons", "checks", "instruments", "alarms"), json=True, retained_by="run"),
     "event": Topic(("kind", "level", "text"), json=True),
     "config": Topic(("config",), json=True, retained_by="run"),
