@@ -13,6 +13,7 @@ from rtdaq.office.run import Run
 from rtdaq.office.survey import Survey
 from rtdaq.office.tables import csv_file
 from rtdaq.office.text import cell, iso_time
+from rtdaq.targets import UNRESOLVED_MEANS, dig_order, is_unresolved
 from rtdaq.timing.projection import Projection
 
 Row = dict[str, Any]
@@ -21,7 +22,7 @@ _FIRST = (
     *("rank", "id", "easting_m", "northing_m", "epsg", "latitude_deg", "longitude_deg", "depth_m"),
     *("position_uncertainty_m", "depth_uncertainty_m", "misfit"),
 )
-_LAST = ("flags", "time_utc", "run")
+_LAST = ("flags", "time_utc", "run", "remark")
 _SHOWN_OTHERWISE = {"topic", "v", "seq", "sample", "time_ns", "device", "easting", "northing", "depth", *_FIRST, *_LAST}
 _DECIMALS = {"easting_m": 3, "northing_m": 3, "depth_m": 3, "latitude_deg": 9, "longitude_deg": 9}
 
@@ -32,10 +33,16 @@ def ranked(survey: Survey) -> list[Row]:
     Lengths are in metres. Latitude and longitude are on the receiver's datum, so that a rover on its base finds them.
     """
     projection = Projection(survey.epsg, survey.config.gps.datum_epsg) if survey.epsg else None
-    targets = sorted(survey.targets.values(), key=_order)
+    targets = sorted(survey.targets.values(), key=dig_order)
     rows = [_row(rank, target, projection) for rank, target in enumerate(targets, 1)]
     keys = (*_FIRST, *dict.fromkeys(key for row in rows for key in row if key not in (*_FIRST, *_LAST)), *_LAST)
     return [{key: _rounded(key, row.get(key)) for key in keys} for row in rows]
+
+
+def unresolved_places(run: Run) -> list[Row]:
+    """In the grid's own unit, for the formats that have no dig list."""
+    unit = GridUnit.of(run.survey.epsg)
+    return [_in_unit({"id": name, "easting_m": x, "northing_m": y}, unit) for name, (x, y) in run.unresolved]
 
 
 def write_dig_csv(run: Run, path: Path) -> None:
@@ -80,13 +87,6 @@ def _geometry(row: Row, to_wgs84: Projection | None) -> dict[str, Any] | None:
     return {"type": "Point", "coordinates": [round(degrees, 9) for degrees in place[::-1]]}
 
 
-def _order(target: Message) -> tuple[float, float]:
-    priority = target.get("priority")
-    size = next((target[key] for key in ("polarizability", "moment") if target.get(key) is not None), math.inf)
-    # What could not be judged must not sink to the end of the list.
-    return -(math.inf if priority is None else priority), -float(np.nan_to_num(np.linalg.norm(size), nan=math.inf))
-
-
 def _row(rank: int, target: Message, projection: Projection | None) -> Row:
     geographic = projection.geographic(target["easting"], target["northing"]) if projection else None
     row = {
@@ -101,6 +101,7 @@ def _row(rank: int, target: Message, projection: Projection | None) -> Row:
         "flags": " ".join(target["flags"]),
         "time_utc": iso_time(target["time_ns"]) or None,
         "run": target["run"],
+        "remark": f"Unresolved: {UNRESOLVED_MEANS}" if is_unresolved(target) else None,
     }
     for key, value in target.items():
         if key not in _SHOWN_OTHERWISE:

@@ -11,7 +11,7 @@ import numpy as np
 
 from rtdaq.messages import counted
 from rtdaq.office.batch import Outcome, Progress, silent
-from rtdaq.office.dig_list import write_dig_csv, write_geojson
+from rtdaq.office.dig_list import unresolved_places, write_dig_csv, write_geojson
 from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.run import Hindsight, Run, open_run, run_name
 from rtdaq.office.series import Series
@@ -20,13 +20,14 @@ from rtdaq.office.staging import Staging, staging
 from rtdaq.office.su import write_su
 from rtdaq.office.tables import write_csv, write_log, write_xyz
 from rtdaq.office.text import iso_time
+from rtdaq.targets import counted_targets
 from rtdaq.timing.datum import WGS84
 
 VERSION = 1
 
 Format = Literal["su", "xyz", "csv", "geojson"]
 
-_DETAILS = ("run", "epsg", "origin", "instruments", "targets")
+_DETAILS = ("run", "epsg", "origin", "instruments", "targets", "unresolved")
 _DOUBTS = ("datum", "no_geoid")  # Events that say why every coordinate may be off.
 _DATE = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]"
 _OFF_LINE = {"su": "the _off-line files", "xyz": "the _off-line file", "csv": "rows with an empty `line`"}
@@ -108,7 +109,7 @@ class Export:
             seconds = sum(gap.seconds for gap in gaps)
             run.warnings.append(f"the data have {counted(len(gaps), 'gap')}, of {seconds:.3g} s in all")
         if self.format in ("csv", "geojson"):
-            said.append(counted(len(run.survey.targets), "target"))
+            said.append(counted_targets(run.survey.targets.values()))
         return ", ".join(said)
 
     def _describe(self, run: Run, stated: dict[str, Any], names: list[str]) -> dict[str, Any]:
@@ -138,6 +139,8 @@ class Export:
                 for gap in survey.gaps
             ],
             "targets": len(survey.targets),
+            "unresolved": len(run.unresolved),
+            "unresolved_places": unresolved_places(run),
             **stated,
             "files": list(names),
         }

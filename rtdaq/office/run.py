@@ -18,19 +18,11 @@ from rtdaq.office.source import Source
 from rtdaq.office.survey import TOPICS, Gatherer, Survey
 from rtdaq.office.text import file_part, iso_time
 from rtdaq.readings import READINGS
+from rtdaq.targets import UNRESOLVED_MEANS
 
 _PROGRESS_EVERY = 256
 # Events about anomalies that the dig list lacks, or about why its targets may be wrong.
-_DIG_LIST_DOUBTS = (
-    "unresolved",
-    "unplaced",
-    "earth_field",
-    "earth_model",
-    "heading_error",
-    "lag",
-    "background",
-    "datum",
-)
+_DIG_LIST_DOUBTS = ("unplaced", "earth_field", "earth_model", "heading_error", "lag", "background", "datum")
 _PLACE_FIELDS = {"easting", "northing", "up", "position_uncertainty_m", "positions"}
 
 
@@ -59,6 +51,8 @@ class Run:
             self._plan_levelling(series)
         self.warnings += [f"{device} gave no readings" for device in self.silent_devices()]
         self.warnings += survey.faults()
+        self.unresolved = survey.unresolved()
+        self.warnings += self._unresolved_warnings()
         doubts = (e for e in survey.events if e["kind"] in _DIG_LIST_DOUBTS or e.get("source") == "import")
         self.warnings += dict.fromkeys(event["text"] for event in doubts if event["level"] != "info")
         if (source.stopped_early or survey.ends_stopped()) and not source.reprocess:
@@ -122,6 +116,14 @@ class Run:
         import pyproj
 
         return f"EPSG:{self.survey.epsg} ({pyproj.CRS.from_epsg(self.survey.epsg).name})"
+
+    def _unresolved_warnings(self) -> Iterator[str]:
+        """The event at a run's end is passed on unless it only repeats the unresolved targets."""
+        listed = sum(each.id is not None for each in self.unresolved)
+        if listed:
+            yield f"the dig list has {counted(listed, 'unresolved target')}; for each, {UNRESOLVED_MEANS}"
+        if not listed or listed < len(self.unresolved):
+            yield from (event["text"] for event in self.survey.events if event["kind"] == "unresolved")
 
     def _plan_levelling(self, series: Series) -> None:
         if self.hindsight.level == "trimmed":

@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import IO, NamedTuple
@@ -15,13 +16,15 @@ from rtdaq.office.series import WAVEFORMS, Line, Series, SeriesBuilder
 from rtdaq.qc import limits
 from rtdaq.qc.settings import QcSettings
 from rtdaq.readings import READINGS
+from rtdaq.targets import is_unresolved
 from rtdaq.tracking.survey.line_finder import find_lines
 
-TOPICS = (*READINGS, "target", "event", "health", "gps.fix")
+TOPICS = (*READINGS, "target", "dismissed", "event", "health", "gps.fix")
 NOT_RECORDED = "not recorded"
 STATED = "stated"  # In place of the kind of fix, where a survey file names none.
 
 _SWITCH_S = 1.0
+_SAME_PLACE_M = 0.25
 _SWITCHED_OFF = ("operator", "waiting for the operator", "stopped")  # Any other reason is a fault.
 
 
@@ -33,6 +36,11 @@ class DataGap(NamedTuple):
     cause: str
 
 
+class Unresolved(NamedTuple):
+    id: str | None  # None where only an event tells of it, so that the dig list lacks it.
+    place: tuple[float, float]
+
+
 @dataclass
 class Survey:
     config: Config
@@ -42,6 +50,8 @@ class Survey:
     series: dict[str, Series] = field(default_factory=dict)  # By topic.
     lines: dict[str, list[Line]] = field(default_factory=dict)  # By device, in order.
     targets: dict[str, Message] = field(default_factory=dict)
+    withdrawn: dict[str, Message] = field(default_factory=dict)
+    dismissed: Counter[str] = field(default_factory=Counter)  # Picks, by reason.
     events: list[Message] = field(default_factory=list)
     gaps: list[DataGap] = field(default_factory=list)
     # Once a second, as pairs of the device's seconds and a value. By device, and by the limit in `qc` that applies.
@@ -51,6 +61,14 @@ class Survey:
 
     def seconds(self, device: str, sample: int) -> float:
         return sample / self.config.instruments[device].daq.rate_hz
+
+    def unresolved(self) -> list[Unresolved]:
+        """The unresolved targets, and then the places that only an event names, as in an older recording."""
+        targets = filter(is_unresolved, self.targets.values())
+        listed = [Unresolved(each["id"], (each["easting"], each["northing"])) for each in targets]
+        named = (place for event in self.events if event["kind"] == "unresolved" for place in event.get("places", ()))
+        unlisted = (place for place in named if all(math.dist(place, each.place) > _SAME_PLACE_M for each in listed))
+        return listed + [Unresolved(None, (easting, northing)) for easting, northing in unlisted]
 
     def faults(self) -> list[str]:
         """What was said of troubles that cost results, and need leave no gap between those that remain."""
@@ -108,8 +126,12 @@ class Gatherer:
                 survey.fix_sigma_m = min(sigma_m, survey.fix_sigma_m or math.inf)
         elif topic == "target" and "withdrawn" in message["flags"]:
             survey.targets.pop(message["id"], None)
+            survey.withdrawn[message["id"]] = message
         elif topic == "target":
+            survey.withdrawn.pop(message["id"], None)
             survey.targets[message["id"]] = message
+        elif topic == "dismissed":
+            survey.dismissed[message["reason"]] += 1
         elif topic == "event":
             self._event(message)
         elif topic == "health":

@@ -79,6 +79,9 @@ def _xyz_comments(run: Run, series: Series, bits: FlagBits, on_line: bool) -> It
     if READINGS[series.topic].sensors:
         yield "Line N.S is sensor S on line N"
     yield from (f"Name of line {line.number}: {line.name}" for line in run.lines(series) if line.name and on_line)
+    unit_m = GridUnit.of(run.survey.epsg).metres
+    for name, (easting, northing) in run.unresolved if on_line else ():
+        yield f"Unresolved {name or 'anomaly'} at {easting / unit_m:.3f} E {northing / unit_m:.3f} N"
     for event in run.survey.events:
         if event["kind"] == "gap" or event.get("command") == "note":
             yield f"{iso_time(event['time_ns'])} {event['text']}"

@@ -12,7 +12,7 @@ from rtdaq.office.report.drawing import path_data, png_address, ramp, svg, tag, 
 from rtdaq.office.report.ground import Ground
 from rtdaq.office.report.inspection import Inspection, runs_of
 from rtdaq.office.report.known_items import HALO_M, Score
-from rtdaq.office.survey import DataGap
+from rtdaq.office.survey import DataGap, Unresolved
 from rtdaq.office.text import digits
 
 _RISING = ((247, 250, 240), (205, 232, 190), (110, 195, 185), (45, 135, 190), (60, 60, 150), (120, 15, 100))
@@ -27,8 +27,8 @@ _MOST_LABELS = 120
 class Maps:
     """All on one frame, north up, with the same scale both ways."""
 
-    def __init__(self, seen: Inspection, ground: Ground) -> None:
-        self._seen, self._ground = seen, ground
+    def __init__(self, seen: Inspection, ground: Ground, unresolved: Sequence[Unresolved]) -> None:
+        self._seen, self._ground, self._unresolved = seen, ground, unresolved
         size_m = np.array([ground.east - ground.west, ground.north - ground.south])
         self.side_by_side = bool(size_m[1] > 0.9 * size_m[0] and size_m[0] < 60 * seen.swath_m)
         self._width = _NARROW if self.side_by_side else _WIDE
@@ -52,7 +52,9 @@ class Maps:
         shades = _Shades(values)
         image = self._image(np.where(np.isnan(values), 0, shades.index(np.nan_to_num(values))), shades.palette)
         marks = [*map(self._item, scores), *(self._target(row, len(targets) <= _MOST_LABELS) for row in targets)]
-        return self._frame(label, [image, *marks], list(self._colour_bar(shades, unit)))
+        return self._frame(
+            label, [image, *map(self._diamond, self._unresolved), *marks], list(self._colour_bar(shades, unit))
+        )
 
     def paths(self, gaps: Sequence[DataGap]) -> Markup:
         seen = self._seen
@@ -133,6 +135,11 @@ class Maps:
             *(tag("path", d=cross, kind=k) for k in ("glow", "target")),
         ]
         return tag("g", *parts, *[_label(row["rank"], x + 11, y - 4)] * labelled)
+
+    def _diamond(self, anomaly: Unresolved) -> Markup:
+        x, y = self._pixels(np.array(anomaly.place)).tolist()
+        title = tag("title", f"Unresolved {anomaly.id or 'anomaly'}")
+        return tag("path", title, d=f"M{x:.1f},{y - 9:.1f}l9,9l-9,9l-9,-9Z", kind="diamond")
 
     def _item(self, score: Score) -> Markup:
         x, y = self._pixels(np.array([score.item.easting, score.item.northing])).tolist()

@@ -14,7 +14,7 @@ from rtdaq.messages import counted
 from rtdaq.office.batch import Outcome, Progress, silent
 from rtdaq.office.dig_list import ranked
 from rtdaq.office.grid_unit import GridUnit
-from rtdaq.office.report import verdicts
+from rtdaq.office.report import anomalies, verdicts
 from rtdaq.office.report.inspection import REACH_SWATHS, Inspection
 from rtdaq.office.report.known_items import HALO_M, Item, in_metres, on_grid, places_of, score, unmatched
 from rtdaq.office.report.maps import Maps
@@ -22,6 +22,7 @@ from rtdaq.office.report.strips import strips
 from rtdaq.office.run import Hindsight, Run, open_run
 from rtdaq.office.source import Source
 from rtdaq.office.text import digits, elapsed, iso_time, one_line
+from rtdaq.targets import UNRESOLVED_MEANS, counted_targets
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,14 @@ class Report:
         surveyed, unsurveyed = _by_coverage(items, inspections)
         scores = None if self.items is None else score(surveyed, targets)
         checks = [verdict for seen in inspections for verdict in verdicts.instrument_verdicts(seen)]
-        checks += verdicts.run_verdicts(run, targets, scores, unsurveyed)
+        covered = anomalies.on_covered_ground(run.unresolved, inspections)
+        checks += verdicts.run_verdicts(run, targets, covered, scores, unsurveyed)
         failed = list(dict.fromkeys(check.check.lower() for check in checks if check.state == "fail"))
         unchecked = list(dict.fromkeys(check.check.lower() for check in checks if check.state == "unchecked"))
         summary = f"FAIL: {', '.join(failed)}" if failed else "PASS"
         summary += f" (not checked: {', '.join(unchecked)})" if unchecked else ""
-        summary += f". That is the data's quality; {counted(len(targets), 'target')} to dig"
+        to_dig = f"{counted_targets(run.survey.targets.values())} to dig"
+        summary += f". That is the data's quality; {to_dig}"
         html = _template("run.html").render(
             run=run,
             survey=run.survey,
@@ -56,15 +59,17 @@ class Report:
             checks=checks,
             failed=failed,
             unchecked=unchecked,
-            instruments=[(seen, seen.ground and Maps(seen, seen.ground)) for seen in inspections],
+            instruments=[(seen, seen.ground and Maps(seen, seen.ground, run.unresolved)) for seen in inspections],
             targets=targets,
+            to_dig=to_dig,
+            covered=set(covered),
             scores=scores,
             unsurveyed=unsurveyed,
             corrections=[event for event in run.survey.events if event["kind"] in ("correction", "line_mismatch")],
             others=unmatched(items, targets),
             log=_log(run),
         )
-        details = {"run": run.id, "passed": not failed, "targets": len(targets)}
+        details = {"run": run.id, "passed": not failed, "targets": len(targets), "unresolved": len(run.unresolved)}
         details |= {"checks": [check._asdict() for check in checks]}
         return Outcome(folder, [], summary, run.warnings, details, html)
 
@@ -111,6 +116,7 @@ def _template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.globals.update(verdicts=verdicts, strips=strips, counted=counted, halo_m=HALO_M)
+    environment.globals.update(anomalies=anomalies, unresolved_means=UNRESOLVED_MEANS)
     environment.filters.update(
         number=_number, elapsed=elapsed, plain=one_line, clock=lambda time_ns: iso_time(time_ns)[11:19] or "–"
     )

@@ -12,7 +12,7 @@ from rtdaq.office.dig_list import Row
 from rtdaq.office.report.inspection import Inspection, LineSummary, Trend, runs_of
 from rtdaq.office.report.known_items import HALO_M, Item, Score
 from rtdaq.office.run import Run
-from rtdaq.office.survey import STATED, DataGap
+from rtdaq.office.survey import STATED, DataGap, Unresolved
 from rtdaq.office.text import digits
 from rtdaq.qc.settings import QcSettings
 
@@ -47,14 +47,21 @@ def instrument_verdicts(seen: Inspection) -> list[Verdict]:
 
 
 def run_verdicts(
-    run: Run, targets: Sequence[Row], scores: Sequence[Score] | None, unsurveyed: Sequence[Item] = ()
+    run: Run,
+    targets: Sequence[Row],
+    covered: Sequence[Unresolved],
+    scores: Sequence[Score] | None,
+    unsurveyed: Sequence[Item] = (),
 ) -> Iterator[Verdict]:
+    """`covered` are the unresolved anomalies that lie on covered ground."""
     for code, (check, limit) in _STANDING.items():
         if texts := run.survey.standing(code):
             yield Verdict(check, "fail", "; ".join(texts), limit)
     yield _function_tests(run)
     yield _gaps(run)
-    yield _targets(run, targets)
+    unfitted = {each.id for each in run.unresolved}
+    yield _targets(run, [target for target in targets if target["id"] not in unfitted])
+    yield _unresolved(run, covered)
     if scores is not None:
         yield _known_items(scores, unsurveyed)
 
@@ -101,7 +108,7 @@ def _overlap(gap: DataGap, start_s: float, end_s: float) -> bool:
     return gap.start_s < end_s and gap.start_s + gap.seconds > start_s
 
 
-def _listed(names: Sequence[object]) -> str:
+def listed(names: Sequence[object]) -> str:
     return ", ".join(map(str, names[:_LISTED])) + (f" and {len(names) - _LISTED} more" if names[_LISTED:] else "")
 
 
@@ -113,7 +120,7 @@ def _where(seen: Inspection, seconds: np.ndarray) -> str:
     ]
     runs = ([number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
     spans = [f"{run[0]}–{run[-1]}" if run[1:] else run[0] for run in runs]
-    return f", on line{'s' * (len(numbers) > 1)} {_listed(spans)}" if numbers else ""
+    return f", on line{'s' * (len(numbers) > 1)} {listed(spans)}" if numbers else ""
 
 
 def _line_spacing(seen: Inspection) -> Verdict:
@@ -123,7 +130,7 @@ def _line_spacing(seen: Inspection) -> Verdict:
         return Verdict("Line spacing", "unchecked", lines, "No line skipped")
     found = f"{counted(len(seen.lines), 'line')}, usually {spacing.usual_m:.2f} m apart"
     if wide := spacing.too_wide:
-        found += "; " + _listed([f"{pair.apart_m:.2f} m between {pair.first} and {pair.second}" for pair in wide])
+        found += "; " + listed([f"{pair.apart_m:.2f} m between {pair.first} and {pair.second}" for pair in wide])
     return Verdict("Line spacing", _state(wide), found, f"At most {spacing.limit_m:.2f} m")
 
 
@@ -188,17 +195,24 @@ def _gaps(run: Run) -> Verdict:
     found = [f"{counted(len(gaps), 'gap')}, {digits(sum(gap.seconds for gap in gaps))} s in all"] if gaps else []
     found += ["the recording is damaged or unfinished"] * bool(run.source.damage)
     found += [f"{device} gave no readings" for device in silent]
-    found += [_listed(faults)] if faults else []
+    found += [listed(faults)] if faults else []
     failed = run.source.damage or silent or faults or any(gap_state(run, gap) == "fail" for gap in gaps)
     return Verdict("Data gaps", _state(failed), "; ".join(found) or "None", "Only pauses between lines")
 
 
 def _targets(run: Run, targets: Sequence[Row]) -> Verdict:
     qc = run.survey.config.qc
-    limit = f"Each placed to ±{qc.test_offset_m:g} m"
+    limit = f"Each fitted one placed to ±{qc.test_offset_m:g} m"
     loose = [target["rank"] for target in targets if target_state(target, qc) == "fail"]
-    found = counted(len(targets), "target") + (f"; too uncertain: {_listed(loose)}" if loose else "")
+    found = counted(len(targets), "target") + (f"; too uncertain: {listed(loose)}" if loose else "")
     return Verdict("Targets", _state(loose) if targets else "unchecked", found, limit)
+
+
+def _unresolved(run: Run, covered: Sequence[Unresolved]) -> Verdict:
+    """One beyond the covered ground says nothing against the data: the survey ended before it."""
+    counts = {"on covered ground": len(covered), "beside it": len(run.unresolved) - len(covered)}
+    found = ", ".join(f"{count:,} {where}" for where, count in counts.items()) if run.unresolved else "None"
+    return Verdict("Unresolved anomalies", _state(covered), found, "None on covered ground")
 
 
 def _known_items(scores: Sequence[Score], unsurveyed: Sequence[Item]) -> Verdict:
@@ -210,6 +224,6 @@ def _known_items(scores: Sequence[Score], unsurveyed: Sequence[Item]) -> Verdict
     offsets_m = [score.offset_m for score in scores if score.target and score.offset_m is not None]
     found = f"{len(offsets_m)} of {len(scores) + len(unsurveyed)} detected"
     found += f", median offset {np.median(offsets_m):.2f} m" if offsets_m else ""
-    found += f"; missed: {_listed(missed)}" if missed else ""
-    found += f"; never driven over: {_listed([item.name for item in unsurveyed])}" if unsurveyed else ""
+    found += f"; missed: {listed(missed)}" if missed else ""
+    found += f"; never driven over: {listed([item.name for item in unsurveyed])}" if unsurveyed else ""
     return Verdict("Known items", _state(missed or unsurveyed), found, limit)
