@@ -96,6 +96,7 @@ def _import_survey(request: "SurveyRequest", config: Path | None, profile: str, 
     from rtdaq.config import load_config
     from rtdaq.messages import counted
     from rtdaq.record.imports.survey_import import import_survey
+    from rtdaq.targets import counted_targets
 
     settings = load_config(config, [profile], overrides)
     gc.freeze()  # Otherwise each full collection goes through every imported module's objects again.
@@ -107,6 +108,6 @@ def _import_survey(request: "SurveyRequest", config: Path | None, profile: str, 
         f"Imported {counted(len(survey), 'reading')} of {counted(survey.fields_nt.shape[1], 'sensor')} "
         f"({survey.form}) into {done.folder}{skipped}",
         *(f"  {text}" for text in done.corrections),
-        f"Found {counted(done.targets, 'target')}; `rtdaq report` maps them, and `rtdaq export` writes the dig list",
+        f"Found {counted_targets(done.targets)}; `rtdaq report` maps them, and `rtdaq export` writes the dig list",
     ]
     print("\n".join(map(printable, lines)))

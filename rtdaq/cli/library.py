@@ -104,7 +104,15 @@ def library_list(
 
 
 def _choose(targets: "list[Message]", wanted: str | None) -> "Message":
-    by_id = {each["id"]: each for each in targets if "polarizability" in each}
+    from rtdaq.targets import UNRESOLVED_MEANS, is_unresolved
+
+    by_id = {each["id"]: each for each in targets if "polarizability" in each and not is_unresolved(each)}
+    unresolved = [each["id"] for each in targets if is_unresolved(each)]
+    if wanted in unresolved or (wanted is None and unresolved and not by_id):
+        raise InputError(
+            f"{wanted or unresolved[0]} is unresolved ({UNRESOLVED_MEANS}), so it has no polarizability to keep: "
+            "survey the item again, by itself, on lines that pass over it"
+        )
     if not by_id:
         raise InputError("this run has no target with a polarizability")
     if wanted is None and len(by_id) == 1:

@@ -13,6 +13,7 @@ from rtdaq.messages import Message, counted
 from rtdaq.qc.checks import span, unasked_gaps
 from rtdaq.qc.lines import Label
 from rtdaq.readings import READINGS
+from rtdaq.targets import is_unresolved
 
 _BARS = "▁▂▃▄▅▆▇█"
 _TRACE_SECONDS = 40
@@ -90,7 +91,10 @@ class StatusView:
             last = next(reversed(targets.values()))
             place = f"{last['easting']:.2f} E  {last['northing']:.2f} N"
             place += "" if last["depth"] is None else f", {last['depth']:.2f} m deep"
-            yield "Targets", f"{len(targets)}; latest {last['id']} {last.get('shape') or 'item'} at {place}"
+            kind = "unresolved anomaly" if is_unresolved(last) else last.get("shape") or "item"
+            unresolved = sum(map(is_unresolved, targets.values()))
+            count = f"{len(targets)} ({unresolved} unresolved)" if unresolved else len(targets)
+            yield "Targets", f"{count}; latest {last['id']} {kind} at {place}"
         if recording := health.get("recording"):
             yield "Recording", _recording(recording)
         if test := health["test"]:

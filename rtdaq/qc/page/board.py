@@ -14,6 +14,7 @@ from rtdaq.qc.page.layer import Frame, Layer
 from rtdaq.qc.reference import parse_reference
 from rtdaq.qc.settings import QcSettings
 from rtdaq.readings import READINGS, Kind
+from rtdaq.targets import dig_order
 
 TOPICS = ("config", "health", "event", "clock", *READINGS, "em.waveform", "beacon", "target")
 
@@ -178,7 +179,7 @@ class Board:
             self._targets.pop(key, None)
         else:
             x, y = self._on_map(message["easting"], message["northing"])
-            self._targets[key] = target = {**message, "x": x, "y": y}
+            self._targets[key] = target = {**message, "x": x, "y": y, "order": dig_order(message)}
             if len(self._targets) > _MOST_TARGETS:
                 del self._targets[next(iter(self._targets))]
         self._news.setdefault("targets", {})[key] = target

@@ -35,7 +35,7 @@ class SurveyRequest(NamedTuple):
 class ImportedSurvey(NamedTuple):
     folder: Path
     survey: SurveyFile
-    targets: int
+    targets: list[Message]
     corrections: list[str]
 
 
@@ -71,19 +71,21 @@ def import_survey(
             yield event
             progress("Finding targets", _READING_SHARE + (1 - _READING_SHARE) * share)
 
-    targets: set[str] = set()
+    targets: dict[str, Message] = {}
     corrections: list[str] = []
 
     def observe(message: Message) -> None:
-        if message["topic"] == "target":
-            (targets.discard if "withdrawn" in message["flags"] else targets.add)(message["id"])
+        if message["topic"] == "target" and "withdrawn" in message["flags"]:
+            targets.pop(message["id"], None)
+        elif message["topic"] == "target":
+            targets[message["id"]] = message
         elif message["topic"] == "event" and message["level"] != "info" and message.get("source") != "import":
             warn(message["text"])
         elif message["topic"] == "event" and (message.get("size") or message["kind"] == "line_mismatch"):
             corrections.append(message["text"].removeprefix(f"{NAME}: "))
 
     folder = record_events(config, events(), request.directory, observe)
-    return ImportedSurvey(folder, survey, len(targets), corrections)
+    return ImportedSurvey(folder, survey, list(targets.values()), corrections)
 
 
 def _dated(survey: SurveyFile, start_ns: int | None, warn: Warn) -> tuple[SurveyFile, tuple[str, ...]]:

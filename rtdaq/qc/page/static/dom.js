@@ -47,4 +47,5 @@ export const timeOfDay = (ns) => (ns == null ? "--:--:--" : new Date(ns / 1e6).t
 export const FONT = getComputedStyle(document.documentElement).fontFamily;
 export const INK = "#10151a";
 export const BLUE = "#003f9e";
+export const YELLOW = "#ffd23f";
 export const RUST = "#b04300";

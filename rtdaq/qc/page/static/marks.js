@@ -1,6 +1,7 @@
 // What lies over the path: coverage gaps, targets, and the axes.
 
-import { BLUE, digits, FONT, INK } from "./dom.js";
+import { BLUE, digits, FONT, INK, YELLOW } from "./dom.js";
+import { isUnresolved } from "./state.js";
 
 export const MARGIN = { left: 58, bottom: 42 };
 const MOST_LABELS = 40;
@@ -36,11 +37,16 @@ function drawGaps(ctx, view, gaps) {
   }
 }
 
+function diamond(ctx, x, y, reach) {
+  for (const [right, down] of [[0, -1], [1, 0], [0, 1], [-1, 0]]) ctx.lineTo(x + reach * right, y + reach * down);
+  ctx.closePath();
+}
+
 function drawStations(ctx, view, stations) {
   ctx.fillStyle = INK;
   for (const [east, north] of stations) {
     ctx.beginPath();
-    for (const [right, down] of [[0, -11], [11, 0], [0, 11], [-11, 0]]) ctx.lineTo(view.x(east) + right, view.y(north) + down);
+    diamond(ctx, view.x(east), view.y(north), 11);
     ctx.fill();
   }
 }
@@ -52,14 +58,20 @@ function drawTargets(ctx, view, targets, selected) {
   Object.assign(ctx, { font: `bold 15px ${FONT}`, textBaseline: "middle", lineJoin: "round", fillStyle: INK });
   for (const [x, y, target] of visible) {
     const chosen = target === selected;
-    if (!few && !chosen && view.scale < 15) {
+    const unresolved = isUnresolved(target);
+    if (!few && !chosen && !unresolved && view.scale < 15) {
       ctx.fillRect(Math.round(x) - 2, Math.round(y) - 2, 4, 4);
       continue;
     }
     const radius = chosen ? 16 : few && view.scale > 14 ? 10 : 6;
     ctx.beginPath();
-    ctx.arc(x, y, radius, 0, 2 * Math.PI);
+    if (unresolved) diamond(ctx, x, y, 1.3 * radius);
+    else ctx.arc(x, y, radius, 0, 2 * Math.PI);
     for (const [strokeStyle, lineWidth] of [["#fff", 6], [chosen ? BLUE : INK, chosen ? 4.5 : 3]]) Object.assign(ctx, { strokeStyle, lineWidth }).stroke();
+    if (unresolved) {
+      Object.assign(ctx, { fillStyle: YELLOW }).fill();
+      Object.assign(ctx, { fillStyle: INK }).stroke();
+    }
     if (few || chosen) labels.push([String(target.id).replace(/.*-/, ""), x + radius + 2, y - radius]);
   }
   for (const label of labels) {

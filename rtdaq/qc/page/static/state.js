@@ -4,6 +4,8 @@ import { floats } from "./dom.js";
 
 const MOST_EVENTS = 200;
 
+export const isUnresolved = (target) => target.flags.includes("unresolved");
+
 export const state = { run: null, origin: null, health: null, layers: new Map(), targets: new Map(), events: [], trouble: "" };
 
 class Layer {

@@ -2,7 +2,7 @@
 
 import { axis, Chart, line, LOG, write } from "./chart.js";
 import { $, BLUE, digits, element, fixed, INK, RUST, setChildren, setText } from "./dom.js";
-import { state } from "./state.js";
+import { isUnresolved, state } from "./state.js";
 
 const MOST_ROWS = 200;
 const CURVES = [
@@ -32,7 +32,8 @@ export class Targets {
     const plusMinus = (metres) => (metres == null ? "" : ` ± ${fixed(Math.max(metres, 0.01), 2)}`);
     const facts = [
       described(target),
-      `Depth ${fixed(target.depth, 2)}${plusMinus(target.depth_uncertainty_m)} m`,
+      isUnresolved(target) && "No fit explains it, or no line has come near it. Drive over it again, or dig it.",
+      target.depth == null ? "Depth unknown" : `Depth ${fixed(target.depth, 2)}${plusMinus(target.depth_uncertainty_m)} m`,
       `E ${fixed(target.easting, 2)} m`,
       `N ${fixed(target.northing, 2)} m`,
       `Misfit ${digits(target.misfit, 2)}${target.passes ? `, ${target.passes} pass${target.passes > 1 ? "es" : ""}` : ""}`,
@@ -83,6 +84,7 @@ function nameCurves(plot) {
 const described = (target) => [kind(target), target.match && `like ${target.match.name}${target.match.source === "modelled" ? " (modelled)" : ""}`].filter(Boolean).join(", ");
 
 function kind(target) {
+  if (isUnresolved(target)) return "unresolved anomaly";
   const metal = { true: "ferrous", false: "non-ferrous" }[target.ferrous];
   if (target.shape || metal) return [metal, target.shape].filter(Boolean).join(" ");
   if (target.size_m) return `about ${digits(1e3 * target.size_m, 2)} mm`;
@@ -90,19 +92,23 @@ function kind(target) {
 }
 
 function remarks(target) {
-  const flags = target.flags.filter((flag) => flag !== "repeated").map((flag) => flag.replaceAll("_", " "));
+  const flags = target.flags.filter((flag) => !["repeated", "unresolved"].includes(flag)).map((flag) => flag.replaceAll("_", " "));
   return [...(target.run === state.run ? [] : ["earlier run"]), ...flags].join(", ");
 }
 
-/** Where the instrument ranks its targets, the most urgent come first. Otherwise the latest do. */
+/** The server gives each target the key by which the exports sort it. */
+const byOrder = ([, a], [, b]) => a.order.map((part, index) => part - b.order[index]).find(Boolean) ?? 0;
+
 function showList() {
-  const ranked = [...state.targets].reverse().sort(([, a], [, b]) => (b.priority ?? 0) - (a.priority ?? 0));
+  const ranked = [...state.targets].sort(byOrder);
   const rows = ranked.slice(0, MOST_ROWS).map(([key, target]) => [key, String(target.id), described(target), fixed(target.depth, 2), digits(target.misfit, 2), remarks(target)]);
   setChildren($("dig-rows"), rows, ([key, ...cells]) => {
-    const row = element("tr", "", ...cells.map((text) => element("td", "", text)));
+    const row = element("tr", isUnresolved(state.targets.get(key)) ? "unresolved" : "", ...cells.map((text) => element("td", "", text)));
     row.dataset.key = key;
     return row;
   });
+  const unresolved = ranked.filter(([, target]) => isUnresolved(target)).length;
+  setText($("dig-unresolved"), unresolved ? `${unresolved} unresolved: drive over ${unresolved > 1 ? "them" : "it"} again, or dig.` : "");
   const more = ranked.length - rows.length;
   setText($("dig-note"), more ? `${more} more are on the map.` : ranked.length ? "" : "No targets yet.");
 }
