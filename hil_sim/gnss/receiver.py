@@ -18,9 +18,8 @@ from rtdaq.errors import suggest
 from rtdaq.files.schema import Section
 
 UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_WHITE = 0.2  # The part of the position's error that is new at each epoch.
-_VERTICAL = 1.5  # The error in height over the horizontal error.
 
+_Period = Annotated[float, Meta(ge=0.1, le=1e6)]
 _Quality = Annotated[
     Literal["fixed", "float", "dgps", "single", "none", "silent"],
     Meta(description='The kind of fix; "none" sends the time but no position, and "silent" sends nothing.'),
@@ -54,6 +53,13 @@ class ReceiverSettings(Section, frozen=True):
     stretches: Annotated[tuple[QualityStretch, ...], Meta(max_length=1000, description="Exceptions to it.")] = ()
     noise_m: Annotated[float, Meta(ge=0, le=10, description="Horizontal error of a fixed position, rms.")] = 0.008
     angle_noise_deg: Annotated[float, Meta(ge=0, le=30, description="Error of heading, pitch and roll, rms.")] = 0.1
+    vertical_ratio: Annotated[float, Meta(ge=0, le=10, description="The error in height over `noise_m`.")] = 1.5
+    wander_periods_s: Annotated[
+        tuple[_Period, _Period], Meta(description="The shortest and longest periods over which the errors wander.")
+    ] = (10.0, 600.0)
+    white_share: Annotated[
+        float, Meta(ge=0, le=1, description="The share of each error's rms that is new at each epoch.")
+    ] = 0.2
     lag_s: Annotated[
         float, Meta(ge=-10, le=10, description="A position is where the cart was this long before its stated time.")
     ] = 0.0
@@ -108,16 +114,16 @@ def _epochs(
     settings: ReceiverSettings, route: Route, site: Site, seed: int, start_ns: int
 ) -> Iterator[tuple[float, Epoch | None]]:
     rng = generator(seed, "receiver")
-    wander = Wander(rng, (10, 600), (6,))
-    step_ns, batch = 10**9 // settings.rate_hz, 100
-    sigma_m = settings.noise_m * np.array([0.5**0.5, 0.5**0.5, _VERTICAL])
+    wander = Wander(rng, settings.wander_periods_s, (6,))
+    step_ns, batch, white = 10**9 // settings.rate_hz, 100, settings.white_share
+    sigma_m = settings.noise_m * np.array([0.5**0.5, 0.5**0.5, settings.vertical_ratio])
     for first in itertools.count(-(-start_ns // step_ns), batch):
         utc_ns = (first + np.arange(batch)) * step_ns
         times_s = (utc_ns - start_ns) / 1e9
         kinds = [_quality(settings, time_s) for time_s in times_s.tolist()]
         qualities = [QUALITIES.get(kind, QUALITIES["none"]) for kind in kinds]
         sigmas = np.outer([quality.noise for quality in qualities], sigma_m)
-        errors = (1 - _WHITE**2) ** 0.5 * wander(times_s) + _WHITE * rng.standard_normal((batch, 6))
+        errors = (1 - white**2) ** 0.5 * wander(times_s) + white * rng.standard_normal((batch, 6))
         motion = route.motion(times_s - settings.lag_s)
         positions = route.pose(times_s - settings.lag_s).position + sigmas * errors[:, :3]
         course = np.degrees(motion.heading) + site.convergence_deg(positions)

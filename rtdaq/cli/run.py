@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -58,7 +59,8 @@ def demo(
     ] = DEFAULT_PORT,
     overrides: Overrides = None,
 ) -> None:
-    """Drive the simulated cart over a calibration grid, with the live QC page. It needs no hardware."""
+    """Drive the simulated cart over a calibration grid on rough ground, with the live QC page. It needs no hardware."""
+    scenario = scenario or Path(str(files("hil_sim") / "scenarios" / "rough.toml"))
     assignments = _assignments(overrides, record, pub, control)
     _run(None, profile, assignments, duration, sim=True, scenario=scenario, page_port=port)
 
