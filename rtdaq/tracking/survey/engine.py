@@ -7,7 +7,7 @@ new line has passed, is explained afresh from every line so far, which lets a la
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -205,18 +205,30 @@ class Engine:
             closest_m = float(window.distances_m(richer.places[0]).min())
             radius_m = math.hypot(self._windows.width_m(visit.place[2], -position[2]), closest_m)
             yield from self._explain(_Visit(position, radius_m), visit.width_m)
+            # That anomaly need not have been the only one, nor the pick.
+            if visit.follow_ups < policy.follow_ups:
+                self._waiting.append(replace(visit, follow_ups=visit.follow_ups + 1))
+                return
         else:
             fit.learn()
-        # Each pick belongs to a target, or has a recorded reason not to.
+        yield from self._account(fit, sizes)
+
+    def _account(self, fit: Fit, sizes: Floats) -> Iterator[Result]:
+        """Each pick belongs to a target, or has a recorded reason not to. `sizes` are what the known sources leave."""
+        policy, window, (left, squares) = self._policy, fit.window, fit.residuals()
+        unexplained = self._model.sizes(left) * (sizes > 0) * (squares > policy.penalty)
+        if np.count_nonzero(unexplained * ~fit.spikes >= self.threshold) > 1:
+            pick = window.soundings.positions[unexplained.argmax()] + window.origin
+            if not self._targets.near(pick, policy.reach_widths * window.width_m):
+                yield self._list_unfitted(pick, float(unexplained.max()))
+            return
+        for target in self._targets.near(window.origin, window.width_m / 2):
+            if "unfitted" in target.flags and window.distances_m(target.position - window.origin).min() < policy.apart_m:
+                yield self._targets.withdraw(target.fields["id"], GROUND)
         peak, pick = float(sizes.max()), window.soundings.positions[sizes.argmax()] + window.origin
-        if peak >= policy.threshold and not self._targets.near(pick, window.width_m):
-            left, squares = fit.residuals()
-            if not richer and ((self._model.sizes(left) >= self.threshold) & own & (squares > policy.penalty)).sum() > 1:
-                yield self._list_unfitted(pick, peak)
-            else:
-                fields = {"easting": float(pick[0]), "northing": float(pick[1]), "peak": peak / policy.threshold}
-                reason = "noise" if self._model.sizes(left)[sizes.argmax()] > peak / 2 and not richer else GROUND
-                yield Result("dismissed", fields | {"reason": reason}, policy.name)
+        if peak >= policy.threshold and not self._targets.near(pick, window.width_m / 2):
+            fields = {"easting": float(pick[0]), "northing": float(pick[1]), "peak": peak / policy.threshold}
+            yield Result("dismissed", fields | {"reason": "noise" if fit.spikes[sizes.argmax()] else GROUND}, policy.name)
 
     def _explain(self, visit: _Visit, width_m: float) -> Iterator[Result]:
         policy = self._policy

@@ -126,7 +126,7 @@ class Errors:
         return [
             Term("pose own", own[..., None] * slopes, own=True),
             Term("pose pass", ((of_pass[:, None] * shared)[..., None] * slopes).reshape(-1, *shape)),
-            *[Term(f"pose wander {n}", ((of_pass[:, None] * shared*np.cos(n*math.pi*progress(window.records,window.passes)))[:,:5,:, None] * slopes[:5]*0.5).reshape(-1, *shape)) for n in range(1,1+int(X("WANDER",0)))],
+            *[Term(f"pose wander {n}", ((of_pass[:, None] * shared*np.cos(n*math.pi*progress(window.records,window.passes)))[:,:5,:, None] * slopes[:5]*0.5).reshape(-1, *shape)) for n in range(1,1+int(X("WANDER",2)))],
             *([Term("pose geom", (np.eye(model.drives*model.channels).reshape(-1,model.drives,model.channels)[:,soundings.drives][:,None]*0.002*np.einsum("sij,isc->jsc",soundings.rotations,shifts)).reshape(-1,*shape))] if X("GEOM",1) else []),
             Term("model", np.eye(shape[1])[:, None] * left[:, None], own=True),
             Term("calibration", model.calibration_errors(soundings, places, amounts, signal)),

@@ -22,7 +22,7 @@ class Policy:
     # Shares of the threshold. A fitted peak is uncertain, and an item at the threshold must not be lost to that.
     listed: float = 0.8
     listed_if_placed: float = 0.5
-    faintest: float = 0.3  # Down to this a source is kept, so that it does not draw its neighbours aside.
+    faintest: float = float(__import__("os").environ.get("FAINT",0.3))  # Down to this a source is kept, so that it does not draw its neighbours aside.
     placed_widths: float = 0.15  # A hole in the wrong place would pass for a cleared one, so more is `unresolved`.
     reach_widths: float = 0.75  # So is a source that no sounding came this near to: it may be a blend of several.
     worst_misfit: float = 0.6  # And one that leaves this share of its own signal, beyond the noise.

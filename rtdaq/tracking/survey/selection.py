@@ -5,9 +5,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from rtdaq.arrays import Floats
-from rtdaq.tracking.inversion.covariance import Covariance
+from rtdaq.arrays import Floats, Mask
+from rtdaq.tracking.inversion.covariance import Covariance, Term
 from rtdaq.tracking.inversion.sources import Inversion, Solution, signals
 from rtdaq.tracking.models.forward import Model
 from rtdaq.tracking.survey.errors import Errors
@@ -21,8 +22,9 @@ _GRID = np.array([step * _PATCH - (0, 0, depth) for step, depth in ((0.23, 0.06)
 _GRID_SHARE = 0.4  # What a place of that grid gains at least, of what the best place near it would.
 _SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
 _ASIDE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 2.5, 1.9, 0.08
-_MERGED_WIDTHS = 0.4
+_MERGED_WIDTHS = 0.5
 _CLEAR = 30  # Penalties.
+_SPIKE, _DENSE_WIDTHS = 10, 0.15  # Its sum of squares over its neighbours', and how near the next one must be.
 _HYSTERESIS = 0.8  # Of the penalty, for a source that is there already.
 _SHARED_BY_PASSES = 0.7  # Of a fix's error: the part that lasts from one pass to the next.
 _WANDER_M = 0.03  # Beyond this, the error is a datum's, a lag's or a poor solution's, and more passes do not lessen it.
@@ -38,7 +40,9 @@ class Fit:
         self.model, self.errors, self.window, self._policy = model, errors, window, policy
         added, *self._around, self._terms = errors.of_neighbours(window, neighbours)
         self.values = window.levelled(window.values - added)
+        self._neighbours = np.square(added[0] * window.known).sum(axis=1)
         self.crowded = False  # More sources would fit better, but cannot be told apart.
+        self.spikes = np.zeros(len(window.soundings), bool)
         self.inversion: Inversion
         self.solution: Solution
 
@@ -55,8 +59,22 @@ class Fit:
             self.solution = self.descend(places)
             moved_m = np.abs(self.solution.places - places).max(initial=0)
             places, amounts = self.solution.places, self.solution.amounts
-            if moved_m < _SETTLED_WIDTHS * window.width_m:
+            if not self._allow_for_spikes() and moved_m < _SETTLED_WIDTHS * window.width_m:
                 break
+
+    def _allow_for_spikes(self) -> bool:
+        """Lightning and sparks hit one sounding. An item shows in the next ones too, if those are near enough."""
+        (left, squares), reach = self.residuals(), self.model.drives
+        if squares.max() < self._policy.penalty:
+            return False
+        around = sliding_window_view(np.pad(squares, reach), 2 * reach + 1)
+        steps_m = np.linalg.norm(np.diff(self.window.soundings.positions, axis=0), axis=1)
+        dense = np.minimum(np.append(steps_m, np.inf), np.append(np.inf, steps_m)) < _DENSE_WIDTHS * self.window.width_m
+        spikes = dense & (squares > np.maximum(self._policy.penalty, _SPIKE * np.delete(around, reach, axis=1).max(axis=1)))
+        if spikes.any():
+            self.spikes |= spikes
+            self._terms.append(Term("spikes", np.eye(left.shape[1])[:, None] * 3 * left * spikes[:, None], own=True))
+        return bool(spikes.any())
 
     def descend(self, starts: Floats) -> Solution:
         return self.inversion.fit(starts, self.limits(starts))
@@ -75,23 +93,22 @@ class Fit:
         if self._freedom(count) < 3 + self.model.amounts or (start := self.candidate()) is None:
             return None
         richer = self.descend(np.vstack([self.solution.places, start]))
-        if not self._passes(richer) or self.peaks(richer).min() < policy.faintest * policy.threshold:
+        if not self._passes(richer, -1) or self._faint(richer, 1.0)[-1]:
             return None
-        self.crowded = count > policy.most_sources or bool(self._within(richer, policy.apart_m))
+        self.crowded = count > policy.most_sources or bool(self._pairs(richer, policy.apart_m))
         return None if self.crowded else richer
 
     def choose(self) -> None:
-        """Drop the sources that fail the test, and add those that pass it."""
-        self._drop_needless()
-        self._merge()
-        for _ in range(self._policy.most_sources):
-            before = self.solution.places
-            if (richer := self.richer()) is None:
-                return
-            self.settle(richer.places, richer.amounts)
-            self._drop_needless()
-            after = self.solution.places
-            if after.shape == before.shape and np.allclose(after, before, atol=self._policy.apart_m / 2):
+        """Add the sources that pass the test, and then drop those that fail it."""
+        for _ in range(2):
+            for _ in range(self._policy.most_sources):
+                if (richer := self.richer()) is None:
+                    break
+                self.settle(richer.places, richer.amounts)
+            count = len(self.solution)
+            while any(map(self._drop, self._suspects())):
+                pass
+            if len(self.solution) == count:
                 return
 
     def learn(self) -> None:
@@ -101,37 +118,43 @@ class Fit:
         if len(solution) == 1 and solution.gain(0) > _CLEAR * self._policy.penalty > solution.cost:
             self.errors.polarity = int(np.sign(solution.amounts[0] @ self.model.bounds.sum(axis=0)))
 
-    def _drop_needless(self) -> None:
-        while count := len(solution := self.solution):
-            gains = np.array([solution.gain(index) for index in range(count)]) - self._unphysical(solution)
-            gains /= self._variance(solution.cost, count)
-            needless = gains < _HYSTERESIS * self._policy.penalty
-            needless |= self.peaks(solution) < _HYSTERESIS * self._policy.faintest * self._policy.threshold
-            needless[self._within(solution, self._policy.apart_m)] = True
-            if not needless.any():
-                return
-            kept = np.arange(count) != np.where(needless, gains, np.inf).argmin()
-            self.settle(solution.places[kept], solution.amounts[kept])
+    def _suspects(self) -> list[int]:
+        """Those that seem to explain little, or may be part of a long item beside them. The weakest is first."""
+        if not (solution := self.solution):
+            return []
+        gains = np.array([solution.gain(index) for index in range(len(solution))])
+        doubtful = (gains - self._unphysical(solution) < 1.2 * self._penalties(solution)) | self._faint(solution)
+        for pair in self._pairs(solution, _MERGED_WIDTHS * self.window.width_m):
+            doubtful[min(pair, key=gains.__getitem__)] = True
+        return [index for index in np.argsort(gains).tolist() if doubtful[index]]
 
-    def _merge(self) -> None:
-        """Two sources close together may be one long item. Only a fit with that one's errors can tell."""
-        kept, places = (self.terms, self.inversion, self.solution), self.solution.places
-        if not (close := self._within(self.solution, _MERGED_WIDTHS * self.window.width_m)):
-            return
-        gains = [self.solution.gain(index) for index in close]
-        weakest = close[int(np.argmin(gains))]
-        other = int(np.argsort(np.hypot(*(places - places[weakest])[:, :2].T))[1])
-        amounts, rest = self.solution.amounts.copy(), np.arange(len(places)) != weakest
-        amounts[other] += amounts[weakest]
-        self.settle(places[rest], amounts[rest])
-        if self._passes(self.descend(places), _HYSTERESIS):
-            self.terms, self.inversion, self.solution = kept
-        else:
-            self._merge()
+    def _drop(self, index: int) -> bool:
+        """Unless it passes the test, against the errors that the other sources alone would bring."""
+        kept = _, _, solution = self.terms, self.inversion, self.solution
+        starts, amounts, rest = solution.places.copy(), solution.amounts.copy(), np.arange(len(solution)) != index
+        for pair in [each for each in self._pairs(solution, _MERGED_WIDTHS * self.window.width_m) if index in each][:1]:
+            shares = np.sqrt([solution.gain(each) for each in pair]) + 1e-9
+            starts[list(pair)], amounts[list(pair)] = shares @ starts[list(pair)] / shares.sum(), amounts[list(pair)].sum(axis=0)
+        self.settle(starts[rest], amounts[rest])
+        twin = any(index in pair for pair in self._pairs(solution, self._policy.apart_m))
+        if twin or self._faint(solution)[index] or not self._passes(self.descend(solution.places), index, _HYSTERESIS):
+            return True
+        self.terms, self.inversion, self.solution = kept
+        return False
 
-    def _passes(self, richer: Solution, share: float = 1.0) -> bool:
+    def _faint(self, solution: Solution, share: float = _HYSTERESIS) -> Mask:
+        return self.peaks(solution) < share * self._policy.faintest * self._policy.threshold
+
+    def _passes(self, richer: Solution, added: int, share: float = 1.0) -> bool:
         gain = self.solution.cost - richer.cost - self._unphysical(richer).sum() + self._unphysical(self.solution).sum()
-        return bool(gain > share * self._policy.penalty * self._variance(richer.cost, len(richer)))
+        return bool(gain > share * self._penalties(richer)[added])
+
+    def _penalties(self, solution: Solution) -> Floats:
+        """Errors that grow with the signal are only nearly linear, so under a stronger source the penalty doubles."""
+        own = np.square(self.signals(solution)).sum(axis=2)
+        others = (own * (own.sum(axis=0) - own + self._neighbours)).sum(axis=1)
+        covered = others / (others + np.square(own).sum(axis=1) + 1e-300)
+        return np.asarray(self._policy.penalty * self._variance(solution.cost, len(solution)) * (1 + covered))
 
     def _unphysical(self, solution: Solution) -> Floats:
         """For each source: how much of its gain it owes to amounts that no item could have, at the least."""
@@ -140,10 +163,9 @@ class Fit:
         beyond = np.minimum(bounds @ solution.amounts[:, :, None], 0)[..., 0]
         return np.asarray((beyond**2 / ((bounds @ covariances) * bounds).sum(axis=2)).max(axis=1, initial=0))
 
-    def _within(self, solution: Solution, apart_m: float) -> list[int]:
+    def _pairs(self, solution: Solution, apart_m: float) -> list[tuple[int, int]]:
         places = solution.places[:, :2].tolist()
-        pairs = itertools.combinations(range(len(places)), 2)
-        return [index for a, b in pairs if math.dist(places[a], places[b]) < apart_m for index in (a, b)]
+        return [(a, b) for a, b in itertools.combinations(range(len(places)), 2) if math.dist(places[a], places[b]) < apart_m]
 
     def _freedom(self, count: int) -> int:
         window = self.window

@@ -83,6 +83,7 @@ class Ground:
         shares = (roots * sizes_m[::2] * waves.phases(np.zeros((1, 2)))[:, 0].real) * waves.rad_per_m.T
         shown = covariance.whiten(np.tensordot(shares * roots, np.concatenate([t.effects[1::2] for t in relief]), 1))
         slope_error = max(float(np.square(shares).sum() - np.square(shown).sum()) / 2, 0.0) ** 0.5
+        rocking_rad = _ROCKING_RAD * self._scales["rocking"] ** 0.5 * bool(rises.any())
         if learn:
             covariance.learn(whitened[0])
-        return Surface(waves, amplitudes, level_m, slope_error, _BUMPS_M * slope_error)
+        return Surface(waves, amplitudes, level_m, slope_error, _BUMPS_M * math.hypot(slope_error, rocking_rad / 2))

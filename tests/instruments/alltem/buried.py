@@ -152,7 +152,7 @@ class Dig:
         mending = Mending(Chain(settings, armed().channels, RATE_HZ), 0.0, 0.0)
         dig_list = DigList(settings, RATE_HZ, mending.mend)
         results = [result for reading, *rest in bursts for result in dig_list.add(mending.read(reading), *rest)]
-        results += dig_list.finish()
+        results += dig_list.engine.finish()
         self.events = [each.fields for each in results if each.topic == "event" and each.fields["level"] != "info"]
         self.messages = [
             {

@@ -8,7 +8,6 @@ import pytest
 
 from rtdaq.instruments.alltem.gating import Gating
 from rtdaq.instruments.alltem.profile import PROFILE
-from rtdaq.tracking.examiner import Examiner, Finding
 from tests.instruments.alltem.buried import BALL, DISK, ROD, SCRAP, Dig, Drive, Item
 from tests.instruments.alltem.signals import RATE_HZ
 

@@ -13,7 +13,7 @@ from rtdaq.publish import wire
 from rtdaq.record.imports.start import parse_start
 from rtdaq.record.reader import Recording
 from rtdaq.record.verify import verify
-from rtdaq.tracking.models.total_field import earth_direction
+from rtdaq.tracking.models.magnetic import earth_direction
 from tests.instruments.magnetometer.walks import DIPOLES, START, Lines, write_table
 from tests.record.imports.surveys import files
 from tests.running import rtdaq
