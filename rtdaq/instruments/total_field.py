@@ -14,7 +14,6 @@ from rtdaq.tracking.models.magnetic import TotalField
 from rtdaq.tracking.survey.engine import Engine
 from rtdaq.tracking.survey.policy import Policy
 
-_POOR_MISFIT = 0.3  # Real items are seldom better dipoles than this.
 
 
 class TotalFieldSurvey:
@@ -30,7 +29,7 @@ class TotalFieldSurvey:
         self._earth, self._model = EarthField(name, settings), TotalField(len(arms), taps)
         self._describer = UnderTotalField(name, self._model, abreast=bool(np.ptp(arms[:, 0])))
         policy = Policy(
-            name, rate_hz, settings.threshold_nt, carriage, drifts=True, capacity=120_000, poor_misfit=_POOR_MISFIT
+            name, rate_hz, settings.threshold_nt, carriage, drifts=True, capacity=120_000
         )
         self.engine = Engine(self._model, policy, self._describer)
 

@@ -65,7 +65,7 @@ class DigList:
         record["sweep"], record["turn_rad"] = self._motion.follow(time_s, position, rotation)
         record["noise"] = sorted(reading.noise.tolist())[len(reading.noise) // 2] * self._gating.noise_share
         record["drive"], record["values"] = drive, values
-        record["epoch"], record["clipped"] = self.background.epoch, bool(reading.clipping)
+        record["epoch"], record["clipped"] = self.background.epoch, bool(reading.clipped)
         yield from self.engine.add(record)
 
     def interrupt(self) -> Iterator[Result]:

@@ -1,5 +1,6 @@
 """The covariance of a window's readings, as a sum of terms whose sizes can be learned from the survey."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -9,6 +10,8 @@ import numpy as np
 from rtdaq.arrays import Floats
 
 _NEGLIGIBLE = 0.1  # An error that adds less than this to the sum of squares is left out.
+_PRIOR_FREEDOM = float(__import__("os").environ.get("NU",4))  # So many readings' worth of belief that a window is like the rest of the survey.
+_LEAST_NOISE = 0.7  # Of the learned variance.
 _PROBES = 6
 _MOST_GROWTH = 4.0  # Of a variance by one window, so that an item which was not fitted teaches little.
 _MEMORY = 12  # Windows.
@@ -21,6 +24,7 @@ class Term:
     name: str
     effects: Floats
     own: bool = False  # Each sounding has such errors of its own. Otherwise all share them.
+    patchy: bool = False  # Its size differs from window to window.
 
 
 class Scales:
@@ -32,15 +36,16 @@ class Scales:
         self._known: dict[str, tuple[float, int]] = {}
 
     def __getitem__(self, name: str) -> float:
-        return self._known.get(name, (1.0, 0))[0]
+        return self._known.get(name, (max(self._limits.get(name, (1.0, 1.0))[0], 1.0), 0))[0]
 
     def learns(self, name: str) -> bool:
         return name.partition(" ")[0] in self._limits
 
     def update(self, name: str, ratio: float) -> None:
         """`ratio` is how much of the term the residuals showed, over how much was expected."""
-        (least, most), (scale, count) = self._limits[name.partition(" ")[0]], self._known.get(name, (1.0, 0))
-        scale *= 1 + (min(ratio, _MOST_GROWTH) - 1) / min(1.1 + count / 4, _MEMORY)
+        (least, most), scale, count = self._limits[name.partition(" ")[0]], self[name], self._known.get(name, (0, 0))[1]
+        step = 1 + (min(ratio, _MOST_GROWTH) - 1) / min(1.1 + count / 4, _MEMORY)
+        scale *= step if step > 1 or count > 3 else step**2  # The first sizes err on the large side.
         self._known[name] = min(max(scale, least), most), count + 1
 
 
@@ -59,11 +64,16 @@ class Covariance:
         own = (stacked(True) * self.weights).transpose(1, 2, 0)
         self._roots = np.linalg.inv(np.linalg.cholesky(np.eye(channels) + own @ own.mT)) * self.weights[:, None]
         shared = stacked(False)
-        self._effects = shared[np.square(shared).reshape(-1, noise.size) @ self.precisions.ravel() > _NEGLIGIBLE]
+        kept = np.square(shared).reshape(-1, noise.size) @ self.precisions.ravel() > _NEGLIGIBLE
+        self._effects = shared[kept]
         self._shared = rows = self._whiten_own(self._effects)
         normal = rows @ rows.T
         normal.flat[:: len(rows) + 1] += 1
         self._inner = _lower_inverse(np.linalg.cholesky(normal))
+
+        patchy = np.concatenate([[], *(np.full(len(t.effects), t.patchy) for t in terms if not t.own)])[kept] > 0
+        self._patchy, fitted = noise.size + np.flatnonzero(patchy), 1 - np.square(self._inner).sum(axis=0)
+        self._freedom = float(np.count_nonzero(self.weights) - fitted.sum()), float(fitted[patchy].sum())
 
     @property
     def precisions(self) -> Floats:
@@ -81,6 +91,19 @@ class Covariance:
         """Row × sounding × channel: the inverse of the covariance times whatever was whitened."""
         rows = whitened[:, : self.weights.size].reshape(-1, *self.weights.shape)
         return np.asarray(rows.transpose(1, 0, 2) @ self._roots).transpose(1, 0, 2)
+
+    def deviance(self, whitened: Floats) -> float:
+        """Twice the negative log-likelihood of some residuals, less a constant.
+
+        With errors of just the learned sizes, that is their sum of squares. But ground and noise differ from place to
+        place, so each has a scale of its own in every window, which is fitted here (Student's t).
+        """
+        own, patchy = (float(part @ part) for part in (whitened[: self.weights.size], whitened[self._patchy]))
+        total = float(whitened @ whitened) - own - patchy
+        for squares, freedom, least in zip((own, patchy), self._freedom, (_LEAST_NOISE, 0.0), strict=True):
+            scale = max((squares + _PRIOR_FREEDOM) / (freedom + _PRIOR_FREEDOM), least)
+            total += (squares + _PRIOR_FREEDOM) / scale + (freedom + _PRIOR_FREEDOM) * math.log(scale)
+        return total
 
     def amounts(self, term: Term, pulls: Floats) -> Floats:
         """The likeliest multiple of each effect of a shared term, from the `pulls` of the residuals."""

@@ -13,6 +13,8 @@ TOLERANCE = 1e-3  # A descent ends when a further step would gain less than this
 STEP_M = 1e-5  # For derivatives.
 _ITERATIONS = 12
 _SHORTLIST = 2
+# Amounts that a lone line cannot see, or that cancel each other, are held to about this many times the largest reading.
+_MOST_HIDDEN = 10.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,18 +38,17 @@ class Solution:
         size = self.jacobian.shape[1]
         return self.inverse[index * size : (index + 1) * size, index * size : (index + 1) * size]
 
-    def gain(self, index: int) -> float:
-        """How much the sum of squares would rise without this source, once the others had made up for it."""
+    def without(self, index: int) -> Floats:
+        """The residuals if this source were left out, and the others made up for it as far as they could."""
         own, others = self.amounts[index] @ self.jacobian[index, 3:], np.delete(self.jacobian, index, axis=0)
-        left = _without(others.reshape(-1, len(own)), own[None])[0]
-        return float(left @ left)
+        return np.asarray(self.residuals + _without(others.reshape(-1, len(own)), own[None])[0])
 
 
 class Inversion:
     def __init__(self, model: Model, soundings: Soundings, values: Floats, covariance: Covariance) -> None:
         self.covariance = covariance
         self._model, self._soundings = model, soundings
-        self._values = covariance.whiten(values)[0]
+        self._values, self._largest = covariance.whiten(values)[0], float(np.abs(values).max()) or 1.0
 
     def fit(self, starts: Floats, limits: Floats, iterations: int = _ITERATIONS) -> Solution:
         """The nearest minimum downhill from a place for each source. `limits` are the lowest and the highest places."""
@@ -60,7 +61,10 @@ class Inversion:
         def basis(places: Floats) -> Floats:
             latest["couplings"] = model.couplings(self._soundings, places.reshape(-1, 3))
             latest["basis"] = self.covariance.whiten(latest["couplings"])
-            return latest["basis"]
+            if "prior" not in latest:
+                strongest = np.abs(latest["couplings"]).reshape(count, -1).max(axis=1)
+                latest["prior"] = np.repeat(strongest / (_MOST_HIDDEN * self._largest), model.amounts)
+            return np.hstack([latest["basis"], np.diag(latest["prior"])])
 
         def slopes(parameters: Floats) -> Floats:
             places, amounts = parameters[: 3 * count].reshape(-1, 3), parameters[3 * count :].reshape(count, -1)
@@ -68,20 +72,20 @@ class Inversion:
             rows = self.covariance.whiten((moved - _weighted(amounts, latest["couplings"][:, None])) / STEP_M)
             parts = rows.reshape(count, 3, readings), latest["basis"].reshape(count, -1, readings)
             latest["jacobian"] = np.concatenate(parts, axis=1)
-            return rows
+            return np.hstack([rows, np.zeros((len(rows), amounts.size))])
 
         bounds = np.ascontiguousarray(np.broadcast_to(limits.reshape(2, -1, 3), (2, count, 3))).reshape(2, -1)
-        found, _ = minimise(
-            basis, slopes, self._values, starts.ravel(), bounds, count * model.amounts, TOLERANCE, iterations
-        )
+        values = np.append(self._values, np.zeros(linear := count * model.amounts))
+        found, _ = minimise(basis, slopes, values, starts.ravel(), bounds, linear, TOLERANCE, iterations)
         places, amounts = found[: 3 * count].reshape(-1, 3), found[3 * count :].reshape(count, -1)
         jacobian = latest["jacobian"]
         residuals = self._values - np.tensordot(amounts, jacobian[:, 3:], 2)
         rows = jacobian.reshape(-1, readings)
-        return Solution(places, amounts, residuals, jacobian, _inverse(rows @ rows.T))
+        prior = np.hstack([np.zeros((count, 3)), latest["prior"].reshape(count, -1)]).ravel()
+        return Solution(places, amounts, residuals, jacobian, _inverse(rows @ rows.T + np.diag(prior**2)))
 
-    def best_start(self, solution: Solution, grid: Floats) -> tuple[Floats, float]:
-        """Where in a grid (level × place × 3) one more source explains most, and how much that is.
+    def best_start(self, solution: Solution, grid: Floats) -> tuple[Floats, Floats]:
+        """Where in a grid (level × place × 3) one more source explains most, and the residuals that it would leave.
 
         Whitening a whole grid would take too long, so a lower bound first picks the best few on each level.
         """
@@ -93,8 +97,8 @@ class Inversion:
         best = (best + grid.shape[1] * np.arange(len(grid))[:, None]).ravel()
         rows = _without(solution.jacobian.reshape(-1, len(self._values)), self.covariance.whiten(couplings[best]))
         rows = rows.reshape(len(best), -1, len(self._values))
-        gains = _explained(rows @ rows.mT, rows @ solution.residuals)
-        return flat[best[gains.argmax()]], float(gains.max())
+        which = _explained(rows @ rows.mT, rows @ solution.residuals).argmax()
+        return flat[best[which]], _without(rows[which], solution.residuals[None])[0]
 
     def estimate(self, solution: Solution, effects: Floats) -> tuple[Floats, Floats]:
         """The multiple of each further effect that the residuals hold, with the sources free, and its standard error."""

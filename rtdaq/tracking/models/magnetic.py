@@ -31,7 +31,7 @@ def _length_m(moment_am2: Floats) -> float:
 class TotalField:
     """Each sensor is a drive with one channel. Its readings have been through `taps`, one sweep apart."""
 
-    channels, amounts, bounds = 1, 3, np.zeros((0, 3))
+    channels, amounts, rings, bounds = 1, 3, 6, np.zeros((0, 3))
 
     def __init__(self, sensors: int, taps: Floats = _ONE_TAP) -> None:
         self.drives = sensors
@@ -78,7 +78,7 @@ class TotalField:
 class Fluxgates:
     """The Earth's field is common to the heads, and unknown. The channels are the mixtures that it does not reach."""
 
-    drives, amounts, bounds = 1, 3, np.zeros((0, 3))
+    drives, amounts, rings, bounds = 1, 3, 6, np.zeros((0, 3))
 
     def __init__(self, array: Gradiometer) -> None:
         self._array = array

@@ -106,7 +106,7 @@ class Engine:
         policy, noise = self._policy, float(soundings["noise"][-1])
         self._noise += 0.02 * (min(noise, 2 * self._noise) - self._noise) if self._noise else noise
         soundings["noise"] = np.fmax(soundings["noise"], _LEAST_NOISE * self._errors.unit)
-        placed = np.isfinite(soundings["position"][:, 0] + soundings["rotation"][:, 0, 0] + soundings["uncertainty_m"])
+        placed = np.isfinite(soundings["position"][:, :2].sum(axis=1) + soundings["rotation"][:, 0, 0] + soundings["uncertainty_m"])
         if not placed.all():
             self._sample = round(soundings["sample"][-1])
             yield from self._list_unplaced(self._unplaced.add(soundings[~placed], self.threshold))
@@ -204,9 +204,10 @@ class Engine:
             position = window.on_map(richer.places)[0]
             closest_m = float(window.distances_m(richer.places[0]).min())
             radius_m = math.hypot(self._windows.width_m(visit.place[2], -position[2]), closest_m)
-            yield from self._explain(_Visit(position, radius_m), visit.width_m)
+            known = len(self._sources)
+            yield from self._explain(_Visit(position, radius_m), visit.width_m, (visit.place, position, richer.amounts[0]))
             # That anomaly need not have been the only one, nor the pick.
-            if visit.follow_ups < policy.follow_ups:
+            if visit.follow_ups < (policy.follow_ups if len(self._sources) > known else 1):
                 self._waiting.append(replace(visit, follow_ups=visit.follow_ups + 1))
                 return
         else:
@@ -216,7 +217,7 @@ class Engine:
     def _account(self, fit: Fit, sizes: Floats) -> Iterator[Result]:
         """Each pick belongs to a target, or has a recorded reason not to. `sizes` are what the known sources leave."""
         policy, window, (left, squares) = self._policy, fit.window, fit.residuals()
-        unexplained = self._model.sizes(left) * (sizes > 0) * (squares > policy.penalty)
+        unexplained = self._model.sizes(left) * (sizes > 0) * (squares > policy.outlier)
         if np.count_nonzero(unexplained * ~fit.spikes >= self.threshold) > 1:
             pick = window.soundings.positions[unexplained.argmax()] + window.origin
             if not self._targets.near(pick, policy.reach_widths * window.width_m):
@@ -230,16 +231,16 @@ class Engine:
             fields = {"easting": float(pick[0]), "northing": float(pick[1]), "peak": peak / policy.threshold}
             yield Result("dismissed", fields | {"reason": "noise" if fit.spikes[sizes.argmax()] else GROUND}, policy.name)
 
-    def _explain(self, visit: _Visit, width_m: float) -> Iterator[Result]:
+    def _explain(self, visit: _Visit, width_m: float, hint: tuple[Floats, Floats, Floats] | None = None) -> Iterator[Result]:
         policy = self._policy
         near = self._sources.near(visit.place, policy.group_widths * width_m)
         free = [each for each in near if self._has_soundings(each)][: policy.most_sources - 1]
         discs = [(visit.place, visit.width_m), *((each.position, each.width_m) for each in free)]
-        if (fit := self._fit(discs, width_m, free, learn=False)) is None:
+        if (fit := self._fit(discs + ([(hint[0], width_m)] if hint else []), width_m, free, learn=False)) is None:
             return
         starts = fit.window.local(np.reshape([each.position for each in free], (-1, 3)))
         fit.settle(starts, np.reshape([each.amounts[0] for each in free], (-1, self._model.amounts)))
-        fit.choose()
+        fit.choose(fit.window.local(hint[1][None])[0] if hint else None)
         fit.learn()
         found, widening = fit.sources(), fit.window.width_m / width_m
         for index, source in enumerate(found):
@@ -277,10 +278,13 @@ class Engine:
             self._sources.discard(source)
             self._passing.pop(source, None)
         gone = [(each, "") for each in left]
-        for source in new:
+        for source in (new := sorted(new, key=lambda each: -each.peak)):
             self._sources.put(source, source.position)
             self._passing[source] = math.inf
-            if reason := self._reason_not_to_list(source, width_m):
+            twins = [each for each in new if apart_m(each.position, source.position) < self._policy.apart_m]
+            if source is not twins[0]:
+                gone += [(source, "")] if source.target_id else []
+            elif reason := self._reason_not_to_list(source, width_m):
                 gone += [(source, reason)] if source.target_id else []
             else:
                 yield from self._publish(source, width_m)
@@ -333,7 +337,7 @@ class Engine:
     def _list_unplaced(self, anomalies: Iterable[tuple[np.void, float]]) -> Iterator[Result]:
         for sounding, peak in anomalies:
             position, name = np.array(sounding["position"]), self._policy.name
-            if math.isfinite(position[0]):
+            if math.isfinite(position[:2].sum()):
                 if not self._targets.near(position, self._windows.width_m(-sounding["foot_m"][2])):
                     yield self._list_unfitted(position, peak)
             elif not self._warned:

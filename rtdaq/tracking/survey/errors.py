@@ -17,18 +17,19 @@ from rtdaq.tracking.survey.window import Window
 
 import os
 X=lambda k,d:float(os.environ.get(k,d))
-_RINGS = int(X("RINGS",8))
 _DIAMETER_WIDTHS = X("DIAM",2.9)
 _ANGLES, _FINE_ANGLES = 36, 720
 _MODEL_SHARE = 0.01  # What is left of a sounding's signal when all else has been allowed for.
 # A fix's error is mostly slow, so a pass shares it. What changes from sounding to sounding is mostly the cart's rocking.
 _OWN_SHARE = 0.3
-_MOST_SHIFT_WIDTHS = 0.1  # Beyond this, a reading is nothing like linear in the error.
+_LINEAR_WIDTHS, _MOST_BLUR = 0.03, 0.15
+_MOUNTING_M = 0.002  # Of each sensor on the cart.
 # For each sounding and for each pass: the height in m, the two tilts and the heading in radians.
-_OWN_POSE, _PASS_POSE = (0.002, 0.004, 0.004, 0.005), (0.005, 0.004, 0.004, 0.01)
+_OWN_POSE, _PASS_POSE = np.array([(0.002, 0.004, 0.004, 0.005), (0.005, 0.004, 0.004, 0.01)])[..., None]
 _NEIGHBOUR_SIGMAS = 2.0  # A neighbour was fitted to some of the same readings, and before the sources beside it were.
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _WAYS = np.array([np.roll((0, side, _GOLDEN), turn) for side in (1, -1) for turn in range(3)]) / math.hypot(1, _GOLDEN)
+_TURNS = np.cross(np.eye(3), np.eye(3)[:, None])
 _PROBES = np.vstack([np.zeros(3), STEP_M * np.eye(3)])
 
 
@@ -38,8 +39,8 @@ class Errors:
     def __init__(self, model: Model, threshold: float) -> None:
         self._model = model
         self.unit = threshold / float(model.sizes(np.eye(model.channels)).max())  # The threshold, in one channel.
-        quiet, moving = (1e-5, 1e6), (X("LO",0.3), 300.0)
-        self.scales = Scales({"ground": quiet, "drift": quiet, "leakage": (1e-4, 100.0), "noise": quiet, "pose": moving, "model": moving})
+        quiet, moving = (1e-5, 1e6), (0.3, 4.0)
+        self.scales = Scales({"ground": quiet, "drift": quiet, "leakage": (1e-4, 100.0), "noise": quiet, "pose": moving, "model": moving, "blur": (5.0, 100.0)})
         self.polarity = 0  # Of every item, once a clear one has shown which way round the instrument is wired.
         self._transfer = lru_cache(8)(self._ground_transfer)
 
@@ -51,7 +52,7 @@ class Errors:
         zeros = (member[:, None, :, None] * np.eye(channels)[:, None]).reshape(-1, *window.known.shape)
         terms = [
             Term("zero", 1e3 * unit * zeros),
-            Term("drift", 0.3 * unit * zeros * (times / (np.abs(times).max() or 1.0))[:, None]),
+            Term("drift", 0.3 * unit * zeros * (times / (np.abs(times).max() or 1.0))[:, None], patchy=True),
             Term("noise", 0.1 * unit * np.broadcast_to(np.eye(channels)[:, None], (channels, *window.known.shape)), own=True),
         ]
         if records["leaking"].any():
@@ -64,17 +65,18 @@ class Errors:
         fading = np.exp(np.outer(waves.wavenumbers[waves.rings], window.heights_m.min() - window.heights_m))
         phases = (unit * fading * waves.phases(soundings.positions))[..., None]
         for kind, (answers, uniform) in enumerate(zip(table, unit / 3 * patterns[:, :, soundings.drives], strict=True)):
-            if kind<X("KINDS",1): terms += waves.terms(f"ground {kind}", answers[waves.rings[:, None], angles, soundings.drives] * phases)
+            if not kind:
+                terms += waves.terms(f"ground {kind}", answers[waves.rings[:, None], angles, soundings.drives] * phases)
             if channels > 1:  # The cart's own bouncing and rocking change what it reads of uniform ground.
                 terms += [Term(f"ground {kind} height", uniform[:1], own=True), Term(f"ground {kind} tilt", uniform[1:], own=True)]
         return terms
 
     def _ground_transfer(self, scale: int) -> tuple[Waves, Phasors, Floats]:
         """Kind × ring × angle × drive × channel; and kind × (level, two slopes) × drive × channel. All have size 1."""
-        waves, angles = Waves(_RINGS, _DIAMETER_WIDTHS * 2 ** (scale / 4)), np.arange(_ANGLES) * math.tau / _ANGLES
+        waves, angles = Waves(self._model.rings, _DIAMETER_WIDTHS * 2 ** (scale / 4)), np.arange(_ANGLES) * math.tau / _ANGLES
         rad_per_m = waves.wavenumbers[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
         answers = self._model.ground(rad_per_m.reshape(-1, 2))
-        harmonics = np.fft.fft(answers.reshape(len(answers), _RINGS, _ANGLES, *answers.shape[2:]), axis=2)
+        harmonics = np.fft.fft(answers.reshape(len(answers), self._model.rings, _ANGLES, *answers.shape[2:]), axis=2)
         padded = np.insert(harmonics, [_ANGLES // 2] * (_FINE_ANGLES - _ANGLES), 0, axis=2)
         longest = np.tensordot([angles * 0 + 1, np.cos(angles), np.sin(angles)], answers[:, :_ANGLES], (1, 1))
         return waves, _unit(np.fft.ifft(padded, axis=2)), _unit((longest.real + longest.imag).swapaxes(0, 1))
@@ -103,37 +105,60 @@ class Errors:
         """The errors of pose, calibration and length, for these sources."""
         if not len(places):
             return []
-        model, soundings, shape = self._model, window.soundings, window.known.shape
+        model, soundings = self._model, window.soundings
         probed = signals(model, soundings, places[:, None] + _PROBES, amounts)
         each, signal = probed[:, 0], probed[:, 0].sum(axis=0)
-        shifts = (signal - probed[:, 1:].sum(axis=0)) / STEP_M
-        turns = np.zeros((3, *shape))
-        for axis, way in enumerate(np.eye(3) if model.channels > 1 or window.records["antenna_m"].any() else ()):
-            # About the antenna, whose place is the one that was measured.
-            change = soundings.rotations @ np.cross(np.eye(3), STEP_M * way)
-            positions = soundings.positions - (change @ window.records["antenna_m"][:, :, None])[..., 0]
-            turned = Soundings(soundings.drives, pose_rows(positions, soundings.rotations + change, soundings.sweeps))
-            turns[axis] = (np.tensordot(amounts, model.couplings(turned, places), 2) - signal) / STEP_M
-        slopes = np.concatenate([shifts, turns])
-        shift_m = np.minimum(window.records["uncertainty_m"], _MOST_SHIFT_WIDTHS * window.width_m)
-        own, shared = np.empty((2, 6, len(soundings)))
-        own[:2], own[2:], shared[:2], shared[2:] = _OWN_SHARE * shift_m, np.c_[list(_OWN_POSE)], shift_m, np.c_[list(_PASS_POSE)]
-        own[5] += window.records["turn_rad"]
+        peaks, channels = np.abs(each).max(axis=(1, 2)), np.eye(model.channels)[:, None]
+        # A small error of position is a shift, which can be fitted. A large one blurs the whole of an anomaly.
+        widths = window.records["uncertainty_m"] / window.width_m
+        linear = np.clip(2 - widths / _LINEAR_WIDTHS, 0, 1)
+        over = np.exp(-0.4 * np.array([window.distances_m(place) / window.width_m for place in places]) ** 4)
+        blur = (1 - linear) * np.minimum(widths, _MOST_BLUR) * np.linalg.norm(peaks[:, None] * over, axis=0)
+        rest = _MODEL_SHARE * np.sqrt(np.square(each).mean(axis=2).sum(axis=0))
+        terms = [
+            Term("model", channels * rest[:, None], own=True),
+            Term("calibration", model.calibration_errors(soundings, places, amounts, signal)),
+        ]
+        if blur.any():
+            terms.append(Term("blur", channels * blur[:, None], own=True))
+        if linear.any():
+            shifts = (signal - probed[:, 1:].sum(axis=0)) / STEP_M
+            slopes = np.concatenate([shifts, self._turns(window, places, amounts, signal)]) * linear[:, None]
+            terms += self._of_pose(window, slopes)
+            if (strong := peaks > self.unit).any():
+                terms.append(self._lengths(window, places[strong], amounts[strong]))
+        return terms
+
+    def _turns(self, window: Window, places: Floats, amounts: Floats, signal: Floats) -> Floats:
+        """The signal's derivatives by turns of the body about its antenna, whose place is the one that was measured."""
+        soundings, antennas, turns = window.soundings, window.records["antenna_m"][:, :, None], []
+        for change in soundings.rotations @ (STEP_M * _TURNS[:, None]):
+            poses = pose_rows(soundings.positions - (change @ antennas)[..., 0], soundings.rotations + change, soundings.sweeps)
+            couplings = self._model.couplings(Soundings(soundings.drives, poses), places)
+            turns.append((np.tensordot(amounts, couplings, 2) - signal) / STEP_M)
+        return np.array(turns)
+
+    def _of_pose(self, window: Window, slopes: Floats) -> list[Term]:
+        """From the signal's derivatives by a shift east, north and up, and by a turn about the body's x, y and z."""
+        records, model, shape = window.records, self._model, (-1, *window.known.shape)
+        own, shared = np.empty((2, 6, len(records)))
+        own[:2], own[2:] = _OWN_SHARE * records["uncertainty_m"], _OWN_POSE
+        shared[:2], shared[2:] = records["uncertainty_m"], _PASS_POSE
+        own[5] += records["turn_rad"]
         shared[3:5] = np.hypot(shared[3:5], window.surface.slope_error)
         of_pass = window.passes == np.arange(window.passes[-1] + 1)[:, None]
-        left = _MODEL_SHARE * np.sqrt(np.square(each).sum(axis=(0, 2)) / shape[1])
-        strong = np.abs(each * window.known / window.records["noise"][:, None]).max(axis=(1, 2)) > 30
+        by_pass = (of_pass[:, None] * shared)[..., None] * slopes
+        along = np.cos(np.outer([math.pi, math.tau], progress(records, window.passes)))[:, None, None, :, None] / 2
+        each = np.eye(model.drives * model.channels).reshape(-1, model.drives, model.channels)[:, window.soundings.drives]
+        in_body = np.einsum("sij,isc->jsc", window.soundings.rotations, slopes[:3])
         return [
             Term("pose own", own[..., None] * slopes, own=True),
-            Term("pose pass", ((of_pass[:, None] * shared)[..., None] * slopes).reshape(-1, *shape)),
-            *[Term(f"pose wander {n}", ((of_pass[:, None] * shared*np.cos(n*math.pi*progress(window.records,window.passes)))[:,:5,:, None] * slopes[:5]*0.5).reshape(-1, *shape)) for n in range(1,1+int(X("WANDER",2)))],
-            *([Term("pose geom", (np.eye(model.drives*model.channels).reshape(-1,model.drives,model.channels)[:,soundings.drives][:,None]*0.002*np.einsum("sij,isc->jsc",soundings.rotations,shifts)).reshape(-1,*shape))] if X("GEOM",1) else []),
-            Term("model", np.eye(shape[1])[:, None] * left[:, None], own=True),
-            Term("calibration", model.calibration_errors(soundings, places, amounts, signal)),
-            *([self.lengths(window, places[strong], amounts[strong])] if strong.any() else []),
+            Term("pose pass", by_pass.reshape(shape)),
+            Term("pose wander", (along * by_pass[:, :5]).reshape(shape)),
+            Term("pose sensors", (_MOUNTING_M * each[:, None] * in_body).reshape(shape)),
         ]
 
-    def lengths(self, window: Window, places: Floats, amounts: Floats) -> Term:
+    def _lengths(self, window: Window, places: Floats, amounts: Floats) -> Term:
         """What each source adds if it is drawn out in each of six ways."""
         ranges_m = window.soundings.positions[:, 2].min() - places[:, 2]
         reach_m = np.minimum([self._model.length_m(each) / math.sqrt(12) for each in amounts], 0.3 * ranges_m)
@@ -141,6 +166,10 @@ class Errors:
         tried = signals(self._model, window.soundings, places[:, None] + steps, amounts)
         effects = ((tried[:, :6] + tried[:, 6:12]) / 2 - tried[:, 12:]).reshape(-1, *window.known.shape)
         return Term("length", effects)
+
+    def noise_variance(self, window: Window) -> Floats:
+        """Of one reading of each sounding, over empty ground."""
+        return np.asarray(np.square(window.records["noise"]) + self.scales["noise"] * (0.1 * self.unit) ** 2)
 
     def covariance(self, window: Window, terms: Sequence[Term]) -> Covariance:
         return Covariance(np.where(window.known, window.records["noise"][:, None], np.inf), terms, self.scales)

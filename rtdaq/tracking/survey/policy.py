@@ -18,7 +18,8 @@ class Policy:
     capacity: int = 40_000  # Soundings that are kept: 2.5 km for the cube.
 
     # The one test: a source must lower the sum of squares by this. Noise alone offers a best one of about 25.
-    penalty: float = float(__import__("os").environ.get("PEN",50))
+    penalty: float = float(__import__("os").environ.get("PEN",4.5))
+    outlier: float = 50.0
     # Shares of the threshold. A fitted peak is uncertain, and an item at the threshold must not be lost to that.
     listed: float = 0.8
     listed_if_placed: float = 0.5
@@ -26,7 +27,7 @@ class Policy:
     placed_widths: float = 0.15  # A hole in the wrong place would pass for a cleared one, so more is `unresolved`.
     reach_widths: float = 0.75  # So is a source that no sounding came this near to: it may be a blend of several.
     worst_misfit: float = 0.6  # And one that leaves this share of its own signal, beyond the noise.
-    poor_misfit: float = 0.1  # A fit that leaves more, and more than its errors explain, is flagged `poor_fit`.
+    poor_misfit: float = 0.3  # A fit that leaves more, beyond the noise, is `poor_fit` whatever its errors explain.
     apart_m: float = 0.2  # Sources that are nearer than this, seen from above, are one hole to dig.
 
     # What bounds the work.

@@ -9,9 +9,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rtdaq.arrays import Floats, Mask
 from rtdaq.tracking.inversion.covariance import Covariance, Term
+from rtdaq.tracking.inversion.quality import POOR_MISFIT
 from rtdaq.tracking.inversion.sources import Inversion, Solution, signals
 from rtdaq.tracking.models.forward import Model
-from rtdaq.tracking.survey.errors import Errors
+from rtdaq.tracking.survey.errors import X, Errors
 from rtdaq.tracking.survey.policy import Policy
 from rtdaq.tracking.survey.sources import FittedSource
 from rtdaq.tracking.survey.window import Window
@@ -21,7 +22,7 @@ _PATCH = np.array([(a + b / 2, b * 0.866, 0) for a in range(-3, 4) for b in rang
 _GRID = np.array([step * _PATCH - (0, 0, depth) for step, depth in ((0.23, 0.06), (0.38, 0.28), (0.55, 0.7))])
 _GRID_SHARE = 0.4  # What a place of that grid gains at least, of what the best place near it would.
 _SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
-_ASIDE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 2.5, 1.9, 0.08
+_ASIDE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 2.5, 1.9, 0.125
 _MERGED_WIDTHS = 0.5
 _CLEAR = 30  # Penalties.
 _SPIKE, _DENSE_WIDTHS = 10, 0.15  # Its sum of squares over its neighbours', and how near the next one must be.
@@ -41,6 +42,7 @@ class Fit:
         added, *self._around, self._terms = errors.of_neighbours(window, neighbours)
         self.values = window.levelled(window.values - added)
         self._neighbours = np.square(added[0] * window.known).sum(axis=1)
+        self._penalty = policy.penalty * (3 + model.amounts)
         self.crowded = False  # More sources would fit better, but cannot be told apart.
         self.spikes = np.zeros(len(window.soundings), bool)
         self.inversion: Inversion
@@ -54,7 +56,8 @@ class Fit:
         for _ in range(3):
             every = np.vstack([places, self._around[0]]), np.vstack([amounts, self._around[1]])
             self.terms = [*self._terms, *self.errors.of_signal(window, *every)]
-            values = self.values[0] - (model.nonlinear(window.soundings, *every) if len(every[0]) else 0)
+            most = np.abs(self.values[0]).max() / 4  # A poor guess must not feed on its own correction.
+            values = self.values[0] - np.clip(model.nonlinear(window.soundings, *every), -most, most) * window.known
             self.inversion = Inversion(model, window.soundings, values, self.errors.covariance(window, self.terms))
             self.solution = self.descend(places)
             moved_m = np.abs(self.solution.places - places).max(initial=0)
@@ -65,12 +68,12 @@ class Fit:
     def _allow_for_spikes(self) -> bool:
         """Lightning and sparks hit one sounding. An item shows in the next ones too, if those are near enough."""
         (left, squares), reach = self.residuals(), self.model.drives
-        if squares.max() < self._policy.penalty:
+        if squares.max() < self._policy.outlier:
             return False
         around = sliding_window_view(np.pad(squares, reach), 2 * reach + 1)
         steps_m = np.linalg.norm(np.diff(self.window.soundings.positions, axis=0), axis=1)
         dense = np.minimum(np.append(steps_m, np.inf), np.append(np.inf, steps_m)) < _DENSE_WIDTHS * self.window.width_m
-        spikes = dense & (squares > np.maximum(self._policy.penalty, _SPIKE * np.delete(around, reach, axis=1).max(axis=1)))
+        spikes = dense & (squares > np.maximum(self._policy.outlier, _SPIKE * np.delete(around, reach, axis=1).max(axis=1)))
         if spikes.any():
             self.spikes |= spikes
             self._terms.append(Term("spikes", np.eye(left.shape[1])[:, None] * 3 * left * spikes[:, None], own=True))
@@ -83,27 +86,37 @@ class Fit:
         """Where one more source may pass the test."""
         grid = _GRID * self.window.width_m
         grid[..., 2] += self.window.surface.at(grid.reshape(-1, 3))[0].reshape(grid.shape[:2])
-        start, gain = self.inversion.best_start(self.solution, grid)
-        variance = self._variance(self.solution.cost - gain, len(self.solution) + 1)
-        return start if gain > _GRID_SHARE * self._policy.penalty * variance else None
+        start, left = self.inversion.best_start(self.solution, grid)
+        return start if self._gain(self.solution.residuals, left) > _GRID_SHARE else None
 
-    def richer(self) -> Solution | None:
+    def _gain(self, before: Floats, after: Floats) -> float:
+        """From one set of residuals to another, in penalties."""
+        deviance = self.inversion.covariance.deviance
+        return (deviance(before) - deviance(after)) / self._penalty
+
+    def gains(self) -> Floats:
+        return np.array([self._gain(self.solution.without(index), self.solution.residuals) for index in range(len(self.solution))])
+
+    def richer(self, hint: Floats | None = None) -> Solution | None:
         """With one more source, if that passes the test."""
         policy, count = self._policy, len(self.solution) + 1
-        if self._freedom(count) < 3 + self.model.amounts or (start := self.candidate()) is None:
+        if self._freedom(count) < 3 + self.model.amounts:
             return None
-        richer = self.descend(np.vstack([self.solution.places, start]))
+        if not (starts := [each for each in (self.candidate(), hint) if each is not None]):
+            return None
+        richer = min((self.descend(np.vstack([self.solution.places, each])) for each in starts), key=lambda each: each.cost)
         if not self._passes(richer, -1) or self._faint(richer, 1.0)[-1]:
             return None
-        self.crowded = count > policy.most_sources or bool(self._pairs(richer, policy.apart_m))
+        self.crowded = count > policy.most_sources
         return None if self.crowded else richer
 
-    def choose(self) -> None:
+    def choose(self, hint: Floats | None = None) -> None:
         """Add the sources that pass the test, and then drop those that fail it."""
         for _ in range(2):
             for _ in range(self._policy.most_sources):
-                if (richer := self.richer()) is None:
+                if (richer := self.richer(hint)) is None:
                     break
+                hint = None
                 self.settle(richer.places, richer.amounts)
             count = len(self.solution)
             while any(map(self._drop, self._suspects())):
@@ -115,15 +128,15 @@ class Fit:
         """What this fit shows of the whole survey."""
         solution = self.solution
         self.inversion.covariance.learn(solution.residuals)
-        if len(solution) == 1 and solution.gain(0) > _CLEAR * self._policy.penalty > solution.cost:
+        if len(solution) == 1 and self.gains()[0] > _CLEAR:
             self.errors.polarity = int(np.sign(solution.amounts[0] @ self.model.bounds.sum(axis=0)))
 
     def _suspects(self) -> list[int]:
         """Those that seem to explain little, or may be part of a long item beside them. The weakest is first."""
         if not (solution := self.solution):
             return []
-        gains = np.array([solution.gain(index) for index in range(len(solution))])
-        doubtful = (gains - self._unphysical(solution) < 1.2 * self._penalties(solution)) | self._faint(solution)
+        gains = self.gains()
+        doubtful = (gains - self._unphysical(solution) / self._penalty < 1.2 * self._penalties(solution)) | self._faint(solution)
         for pair in self._pairs(solution, _MERGED_WIDTHS * self.window.width_m):
             doubtful[min(pair, key=gains.__getitem__)] = True
         return [index for index in np.argsort(gains).tolist() if doubtful[index]]
@@ -133,11 +146,10 @@ class Fit:
         kept = _, _, solution = self.terms, self.inversion, self.solution
         starts, amounts, rest = solution.places.copy(), solution.amounts.copy(), np.arange(len(solution)) != index
         for pair in [each for each in self._pairs(solution, _MERGED_WIDTHS * self.window.width_m) if index in each][:1]:
-            shares = np.sqrt([solution.gain(each) for each in pair]) + 1e-9
+            shares = np.sqrt(np.abs(self.gains()[list(pair)])) + 1e-9
             starts[list(pair)], amounts[list(pair)] = shares @ starts[list(pair)] / shares.sum(), amounts[list(pair)].sum(axis=0)
         self.settle(starts[rest], amounts[rest])
-        twin = any(index in pair for pair in self._pairs(solution, self._policy.apart_m))
-        if twin or self._faint(solution)[index] or not self._passes(self.descend(solution.places), index, _HYSTERESIS):
+        if self._faint(solution)[index] or not self._passes(self.descend(solution.places), index, _HYSTERESIS):
             return True
         self.terms, self.inversion, self.solution = kept
         return False
@@ -146,7 +158,9 @@ class Fit:
         return self.peaks(solution) < share * self._policy.faintest * self._policy.threshold
 
     def _passes(self, richer: Solution, added: int, share: float = 1.0) -> bool:
-        gain = self.solution.cost - richer.cost - self._unphysical(richer).sum() + self._unphysical(self.solution).sum()
+        unphysical = self._unphysical(richer).sum() - self._unphysical(self.solution).sum()
+        physical = 1 - max(unphysical, 0) / max(self.solution.cost - richer.cost, 1e-9)
+        gain = max(self._gain(self.solution.residuals, richer.residuals), 0) * physical
         return bool(gain > share * self._penalties(richer)[added])
 
     def _penalties(self, solution: Solution) -> Floats:
@@ -154,7 +168,7 @@ class Fit:
         own = np.square(self.signals(solution)).sum(axis=2)
         others = (own * (own.sum(axis=0) - own + self._neighbours)).sum(axis=1)
         covered = others / (others + np.square(own).sum(axis=1) + 1e-300)
-        return np.asarray(self._policy.penalty * self._variance(solution.cost, len(solution)) * (1 + covered))
+        return np.asarray((1 + covered) * np.where(self.peaks(solution) < self._policy.listed * self._policy.threshold, X("SUB",1.5), 1))
 
     def _unphysical(self, solution: Solution) -> Floats:
         """For each source: how much of its gain it owes to amounts that no item could have, at the least."""
@@ -170,10 +184,6 @@ class Fit:
     def _freedom(self, count: int) -> int:
         window = self.window
         return int(window.known.sum() - np.count_nonzero(window.groups @ window.known)) - count * (3 + self.model.amounts)
-
-    def _variance(self, cost: float, count: int) -> float:
-        """Where the errors are larger than stated, a gain counts for that much less."""
-        return max(cost / max(self._freedom(count), 1), 1.0)
 
     def limits(self, starts: Floats) -> Floats:
         window = self.window
@@ -222,14 +232,17 @@ class Fit:
         for index, (place, position) in enumerate(zip(solution.places, window.on_map(solution.places), strict=True)):
             # A sounding counts towards a source's misfit as far as that source is what it shows.
             distances_m, energy = window.distances_m(place), energies[index]
-            shares = energy / (energies.sum(axis=0) + 0.1 * energy.max() + 1e-300)
+            shares, counts = energy / (energies.sum(axis=0) + self._neighbours + 1e-300), window.known.sum(axis=1)
             misfit = math.sqrt(shares @ np.square(left).sum(axis=1) / (shares @ energy + 1e-300))
-            chi2 = float(shares @ squares / (shares @ window.known.sum(axis=1) + 1e-300))
+            of_noise = float(shares @ (self.errors.noise_variance(window) * counts) / (shares @ energy + 1e-300))
+            core = shares * energy / (energy + 0.1 * energy.max() + 1e-300)
+            chi2 = float(core @ squares / (core @ counts + 1e-300))
+            poor = (misfit > POOR_MISFIT and chi2 > _POOR_CHI2) or misfit**2 - 2 * of_noise > policy.poor_misfit**2
             nearest, over = records[distances_m.argmin()], distances_m < distances_m.min() + 0.6 * window.width_m
-            others = np.vstack([np.delete(solution.places, index, axis=0), self._around[0]])
+            others_m = np.hypot(*(np.vstack([np.delete(solution.places, index, axis=0), self._around[0]]) - place)[:, :2].T)
             conditions = {
-                "poor_fit": (misfit > policy.poor_misfit and chi2 > _POOR_CHI2) or len(solution) >= policy.most_sources,
-                "overlapping": self.crowded or (np.hypot(*(others - place)[:, :2].T) < 3 * policy.apart_m).any(),
+                "poor_fit": poor or self.crowded or (others_m < policy.apart_m).any(),
+                "overlapping": (others_m < 3 * policy.apart_m).any(),
                 "at_limit": (np.abs(limits[:, index] - place) < 0.01).any(),
                 "clipped": records["clipped"][over].any(),
                 "no_depth": records["height_assumed"][over].any(),

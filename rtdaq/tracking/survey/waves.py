@@ -26,7 +26,7 @@ class Waves:
     def terms(self, name: str, answers: Phasors) -> list[Term]:
         """From what each wave adds to the readings (wave × sounding × channel)."""
         effects = np.stack([answers.real, answers.imag], axis=1).reshape(-1, *answers.shape[1:])
-        return [Term(f"{name} {ring}", part) for ring, part in enumerate(np.split(effects, 2 * self._bounds[1:-1]))]
+        return [Term(f"{name} {ring}", part, patchy=True) for ring, part in enumerate(np.split(effects, 2 * self._bounds[1:-1]))]
 
 
 @cache
