@@ -31,8 +31,8 @@ def comparisons() -> Iterator[Comparison]:
     model, start = NumpyModel(coils, soundings), np.array([0.0, 0.1, -0.3])
 
     def residuals(position: Floats) -> Floats:
-        basis = (model.couplings(position) * covariance.weights).reshape(6, -1)
-        values = (readings * covariance.weights).ravel()
+        basis = (model.couplings(position) / covariance.noise).reshape(6, -1)
+        values = (readings / covariance.noise).ravel()
         return np.asarray(np.linalg.solve(basis @ basis.T, basis @ values) @ basis - values)
 
     def theirs() -> Floats:

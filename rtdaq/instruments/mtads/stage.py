@@ -128,8 +128,17 @@ class MtadsStage:
             yield Result("mag.total", fields, self._name, round(sample), times_ns[row], row_flags)
         yield from self._review(rows[:, _FIELDS], round(rows[-1, _SAMPLE]))
 
-        soundings = self._survey.blank(rows[:, _SAMPLE], positions, poses.uncertainty_m, smooth)
+        # The model takes the path under the low-pass to be straight and steady.
+        half = len(self._taps) // 4
+        around = trimmed(table, self._reach, half)[:, _CENTRE]
+        bow_m = np.linalg.norm((around[: len(rows)] + around[2 * half :]) / 2 - centre, axis=1)
+        soundings = self._survey.blank(rows[:, _SAMPLE], positions, np.hypot(poses.uncertainty_m, np.nan_to_num(bow_m)), smooth)
         soundings["sweep"], soundings["height_assumed"] = steps_m[:, None], unknown[:, None]
+        if len(rows) > 1:  # In a turn, each sensor has a speed of its own.
+            soundings["sweep"] += np.nan_to_num(np.gradient(arms, axis=0))
+        # Where the low-pass reaches past the readings that there are, it lets noise through.
+        missing = self._smoothed(np.isnan(table[:, _FIELDS]).astype(float), np.abs(self._taps))
+        soundings["noise"] = missing * self._profile.targets.threshold_nt
         if self._profile.altimeter.port:
             soundings["foot_m"] = np.dstack((-arms[..., :2], -heights))
         else:

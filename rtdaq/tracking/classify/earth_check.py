@@ -14,7 +14,7 @@ from rtdaq.tracking.survey.selection import Fit
 from rtdaq.tracking.survey.sources import FittedSource
 
 _FEWEST_ITEMS = 3
-_MOST_ITEMS = 30
+_MOST_TRIES = 60
 _TOLERATED_DEG = 5.0
 _STEPS, _LONGEST_STEP_RAD = 8, 0.3
 
@@ -26,14 +26,21 @@ class EarthCheck:
         self.failed = False
         self.modelled: Floats | None = None  # The World Magnetic Model has a vote, like an item.
         self._name, self._model = name, model
-        self._votes: dict[tuple[int, ...], Floats] = {}  # By the item's square metre.
+        self._votes: dict[tuple[float, ...], Floats] = {}  # By the item's place.
+        self._tries = 0
 
     def vote(self, source: FittedSource, fit: Fit) -> Iterator[Result]:
-        place = tuple(np.rint(source.position[:2]).astype(int).tolist())
-        if self.failed or place in self._votes or len(self._votes) >= _MOST_ITEMS or len(fit.solution) > 1:
+        places, width_m = fit.solution.places, fit.window.width_m
+        # A wrong direction makes one item look like several, so a close group is taken for one.
+        if self.failed or self._tries >= _MOST_TRIES or source.closest_m > 0.3 * width_m or "at_limit" in source.flags:
             return
-        if source.closest_m > 0.3 * fit.window.width_m or (direction := self._likeliest(fit)) is None:
+        if source.peak < fit.peaks(fit.solution).max() or np.ptp(places[:, :2], axis=0).max() > 0.7 * width_m:
             return
+        self._tries += 1
+        if (direction := self._likeliest(fit, fit.window.local(source.position[None]))) is None:
+            return
+        near = (each for each in self._votes if math.dist(each, source.position[:2].tolist()) < width_m)
+        place = next(near, tuple(source.position[:2].tolist()))
         self._votes[place] = direction
         votes = np.array([*self._votes.values(), *([] if self.modelled is None else [self.modelled])])
         middle = np.median(votes, axis=0)
@@ -50,13 +57,14 @@ class EarthCheck:
             found = {"inclination_deg": dip, "declination_deg": bearing}
             yield notice("earth_field", text, level="warning", device=self._name, **found)
 
-    def _likeliest(self, fit: Fit) -> Floats | None:
+    def _likeliest(self, fit: Fit, places: Floats) -> Floats | None:
         """By Gauss–Newton steps, each with the source fitted again. None if the anomaly's shape cannot tell."""
-        model, solution, soundings = copy.copy(self._model), fit.solution, fit.window.soundings
+        model, soundings = copy.copy(self._model), fit.window.soundings
         covariance = fit.covariance_without("calibration", "length")
         for _ in range(_STEPS):
             inversion = Inversion(model, soundings, fit.values[0], covariance)
-            solution = inversion.fit(solution.places, fit.limits(solution.places))
+            solution = inversion.fit(places, fit.limits(places))
+            places = solution.places
             effects = model.calibration_errors(soundings, solution.places, solution.amounts, fit.values[0])
             turns, errors = inversion.estimate(solution, effects / DIRECTION_ERROR_RAD)
             turned = model.direction + turns @ model.across() / max(math.hypot(*turns) / _LONGEST_STEP_RAD, 1)
@@ -64,4 +72,4 @@ class EarthCheck:
             if (np.abs(turns) < errors / 2).all():
                 break
         # A field and its reverse give the same anomalies, and the Earth's points north.
-        return None if errors.max() > math.radians(2 * _TOLERATED_DEG) else model.direction * np.sign(model.direction[1])
+        return None if errors.max() > math.radians(_TOLERATED_DEG) else model.direction * np.sign(model.direction[1])

@@ -56,6 +56,5 @@ class Induced:
             "priority": self._library.priority(description, matches, flags),
             "peak_v": source.peak,
             "closest_m": source.closest_m,
-            "static": static,
         }
         return []

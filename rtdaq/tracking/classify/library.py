@@ -17,11 +17,12 @@ VERSION = 1
 HEADER = f'format = "{FORMAT}"\nversion = {VERSION}\n'
 MOST_ITEMS = 2000
 MATCH_LIMIT = 0.7  # A factor of two, rms.
-DOUBTS = frozenset({"poor_fit", "overlapping", "at_limit", "singular", "unphysical", "unfitted", "shape_unknown"})
+DOUBTS = frozenset({"poor_fit", "at_limit", "unphysical", "shape_unknown"})
 
 _Amplitudes = Annotated[tuple[Annotated[float, Meta(ge=0, le=100)], ...], Meta(max_length=64)]
-_BY_SHAPE = {"rod": 0.6, "ball": 0.4, "irregular": 0.3, "disk": 0.2}
-_DOUBTFUL = 0.8
+_BY_SHAPE = {"rod": 0.82, "ball": 0.4, "irregular": 0.3, "disk": 0.2}
+_LOWEST, _DOUBTFUL = 0.2, 0.8
+_SIZE_MARGIN = 3.0  # A target that is this many times smaller than any ordnance in the library is ranked lowest.
 
 
 class Entry(Section, frozen=True):
@@ -84,6 +85,8 @@ class Library:
         self._entries = entries
         curves = [np.array(each.amplitudes_m3) @ gates.respond(np.array(each.time_constants_s)).T for each in entries]
         self._curves = -np.sort(-np.reshape(curves, (len(entries), 3, len(gates.times_s))), axis=1)
+        sizes_m3 = self._curves.sum(axis=(1, 2))[[each.ordnance for each in entries]].tolist()
+        self._smallest_m3 = max(min(sizes_m3, default=0.0), 1e-30)
 
     def matches(self, description: Description) -> list[Match]:
         """Those within MATCH_LIMIT, the nearest first. Size counts as much as shape and decay."""
@@ -104,11 +107,18 @@ class Library:
         return sorted(agreeing, key=lambda each: each.misfit)
 
     def priority(self, description: Description, matches: list[Match], flags: tuple[str, ...]) -> float:
-        """From 0.2 to 1; dig the highest first. Likeness to ordnance and doubt raise it, and nothing lowers it."""
+        """From 0.2 to 1; dig the highest first. Likeness to ordnance and doubt raise it.
+
+        A shape that cannot be told is ranked as if it were ordnance, unless its size can be told and is far too small.
+        """
         shape = description.shape
-        least = _DOUBTFUL if shape is None or DOUBTS.intersection(flags) else _BY_SHAPE[shape]
-        nearest = min((each.misfit for each in matches if each.entry.ordnance), default=math.inf)
-        return least + (1 - least) * max(0.0, 1 - (nearest / MATCH_LIMIT) ** 2)
+        least = max(_BY_SHAPE.get(shape or "", _DOUBTFUL), _DOUBTFUL if DOUBTS.intersection(flags) else 0)
+        if "poor_fit" not in flags:
+            most_m3 = max(float((description.polarizability_m3 + 2 * description.uncertainty_m3).sum()), 1e-30)
+            large = min(max(1 + math.log(most_m3 / self._smallest_m3) / math.log(_SIZE_MARGIN), 0.0), 1.0)
+            least = _LOWEST + (least - _LOWEST) * large
+        nearest = min((each.misfit for each in matches if each.entry.ordnance), default=MATCH_LIMIT)
+        return least + (1 - least) * (1 - nearest / MATCH_LIMIT) ** 2
 
 
 def _toml(value: str | bool) -> str:

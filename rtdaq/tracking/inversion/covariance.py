@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from rtdaq.arrays import Floats
 
-_NEGLIGIBLE = 0.1  # An error that adds less than this to the sum of squares is left out.
-_PRIOR_FREEDOM = float(__import__("os").environ.get("NU",4))  # So many readings' worth of belief that a window is like the rest of the survey.
+_NEGLIGIBLE = 1e-3  # A term that is expected to add less to the sum of squares shows nothing of its size.
+_PRIOR_FREEDOM = 4.0  # So many readings' worth of belief that a window is like the rest of the survey.
 _LEAST_NOISE = 0.7  # Of the learned variance.
-_PROBES = 6
+_ROUNDING = 1e-11  # Of the largest variance. Less would be lost in the arithmetic.
+_PROBES = 8
 _MOST_GROWTH = 4.0  # Of a variance by one window, so that an item which was not fitted teaches little.
 _MEMORY = 12  # Windows.
 
@@ -52,45 +53,59 @@ class Scales:
 class Covariance:
     """Whitening by it is the same as fitting every error along with the sources, each held by its expected size."""
 
-    def __init__(self, noise: Floats, terms: Sequence[Term], scales: Scales) -> None:
-        """`noise` (sounding × channel) is each reading's own standard deviation; infinite for one that is missing."""
-        self.weights, self._terms, self._scales = 1 / noise, terms, scales
-        count, channels = noise.shape
+    def __init__(self, noise: Floats, terms: Sequence[Term], scales: Scales, base: "Covariance | None" = None) -> None:
+        """`noise` (sounding × channel) is each reading's own standard deviation; infinite for one that is missing.
 
-        def stacked(own: bool) -> Floats:
-            parts = [term.effects * scales[term.name] ** 0.5 for term in terms if term.own == own]
-            return np.concatenate([np.zeros((0, count, channels)), *parts])
+        The terms are added to those of a `base` of the same readings, which saves working that one's out again.
+        """
+        self.noise, self._scales, self._known = noise, scales, np.flatnonzero(known := np.isfinite(noise))
+        self.terms: list[Term] = [*(base.terms if base else ()), *terms]
 
-        own = (stacked(True) * self.weights).transpose(1, 2, 0)
-        self._roots = np.linalg.inv(np.linalg.cholesky(np.eye(channels) + own @ own.mT)) * self.weights[:, None]
-        shared = stacked(False)
-        kept = np.square(shared).reshape(-1, noise.size) @ self.precisions.ravel() > _NEGLIGIBLE
-        self._effects = shared[kept]
-        self._shared = rows = self._whiten_own(self._effects)
-        normal = rows @ rows.T
-        normal.flat[:: len(rows) + 1] += 1
-        self._inner = _lower_inverse(np.linalg.cholesky(normal))
+        def stacked(own: bool, patchy: bool = False) -> Floats:
+            parts = [t.effects * scales[t.name] ** 0.5 for t in terms if (t.own, t.patchy) == (own, patchy)]
+            return np.concatenate([np.zeros((0, *noise.shape)), *parts])
 
-        patchy = np.concatenate([[], *(np.full(len(t.effects), t.patchy) for t in terms if not t.own)])[kept] > 0
-        self._patchy, fitted = noise.size + np.flatnonzero(patchy), 1 - np.square(self._inner).sum(axis=0)
-        self._freedom = float(np.count_nonzero(self.weights) - fitted.sum()), float(fitted[patchy].sum())
+        patchy, steady = (stacked(False, each).reshape(-1, noise.size).take(self._known, axis=1) for each in (True, False))
+        own, self._matrix = stacked(own=True).transpose(1, 2, 0), steady.T @ steady
+        blocks, self._patchy, self._steady = own @ own.mT, [patchy], [steady]
+        self._variances: Floats = np.einsum("scc->sc", blocks)  # A view.
+        if len(patchy):
+            self._matrix += patchy.T @ patchy
+        self._variances += _ROUNDING * self._matrix.diagonal().max() + (0 if base else np.where(known, noise, 0) ** 2)
+        place, (sounding, a, b) = np.cumsum(known).reshape(noise.shape) - 1, np.nonzero(known[:, :, None] & known[:, None])
+        self._matrix[place[sounding, a], place[sounding, b]] += blocks[sounding, a, b]
+        if base:
+            self._matrix += base._matrix
+            self._variances = self._variances + base._variances
+            self._patchy, self._steady = self._patchy + base._patchy, self._steady + base._steady
+
+    @cached_property
+    def _root(self) -> Floats:
+        return _whitening(self._matrix, np.zeros(self._matrix.shape))
+
+    @cached_property
+    def _probed(self) -> Floats:
+        """The pulls of made-up residuals that have exactly this covariance."""
+        return _probes()[:, : len(self._known)] @ self._root
+
+    @cached_property
+    def _freedom(self) -> tuple[float, float]:
+        """How much of the sum of squares is expected of each sounding's own errors, and of the patchy ones."""
+        patchy, steady = (squares / _PROBES for squares in self._squares(self._probed))
+        return max(len(self._known) - patchy - steady, 0.0), patchy
 
     @property
     def precisions(self) -> Floats:
         """Sounding × channel: one over each reading's variance, if the shared errors were known."""
-        return np.asarray(np.square(self._roots).sum(axis=1))
+        return np.asarray(1 / np.where(np.isfinite(self.noise), self._variances, np.inf))
 
     def whiten(self, columns: Floats) -> Floats:
-        """From (..., sounding, channel) to rows whose sums of squares count every error at its worth.
-
-        A row has what is left of each reading once the shared errors are fitted, and then those errors.
-        """
-        return self._without_shared(self._whiten_own(columns))
+        """From (..., sounding, channel) to rows in which every error is independent and of size 1."""
+        return columns.reshape(-1, self.noise.size).take(self._known, axis=1) @ self._root.T
 
     def pulls(self, whitened: Floats) -> Floats:
         """Row × sounding × channel: the inverse of the covariance times whatever was whitened."""
-        rows = whitened[:, : self.weights.size].reshape(-1, *self.weights.shape)
-        return np.asarray(rows.transpose(1, 0, 2) @ self._roots).transpose(1, 0, 2)
+        return self._spread(whitened @ self._root)
 
     def deviance(self, whitened: Floats) -> float:
         """Twice the negative log-likelihood of some residuals, less a constant.
@@ -98,8 +113,8 @@ class Covariance:
         With errors of just the learned sizes, that is their sum of squares. But ground and noise differ from place to
         place, so each has a scale of its own in every window, which is fitted here (Student's t).
         """
-        own, patchy = (float(part @ part) for part in (whitened[: self.weights.size], whitened[self._patchy]))
-        total = float(whitened @ whitened) - own - patchy
+        patchy, total = self._squares(whitened @ self._root)
+        own = max(float(whitened @ whitened) - patchy - total, 0.0)
         for squares, freedom, least in zip((own, patchy), self._freedom, (_LEAST_NOISE, 0.0), strict=True):
             scale = max((squares + _PRIOR_FREEDOM) / (freedom + _PRIOR_FREEDOM), least)
             total += (squares + _PRIOR_FREEDOM) / scale + (freedom + _PRIOR_FREEDOM) * math.log(scale)
@@ -107,54 +122,49 @@ class Covariance:
 
     def amounts(self, term: Term, pulls: Floats) -> Floats:
         """The likeliest multiple of each effect of a shared term, from the `pulls` of the residuals."""
-        return self._scales[term.name] * np.tensordot(term.effects, pulls, 2)
+        return np.asarray(self._scales[term.name] * term.effects.reshape(-1, pulls.size) @ pulls.ravel())
 
     def shared_part(self, pulls: Floats) -> Floats:
         """What all shared errors together most likely add to the residuals."""
-        return np.tensordot(np.tensordot(self._effects, pulls, 2), self._effects, 1)
+        flat = pulls.ravel()[self._known]
+        return np.asarray(self._spread(np.sum([rows @ flat @ rows for rows in self._patchy + self._steady], axis=0)[None])[0])
 
     def learn(self, whitened: Floats) -> None:
-        """One step towards the likeliest scales for these residuals (MacKay's update).
-
-        What is expected of each term is measured on made-up residuals that have exactly this covariance.
-        """
-        size = self.weights.size
-        probes = self._without_shared(_probes()[:, :size] + _probes()[:, size : whitened.size] @ self._shared)
-        pulls = self.pulls(np.vstack([whitened, probes]))
+        """One step towards the likeliest scales for these residuals (MacKay's update)."""
+        pulls = self._spread(np.vstack([whitened @ self._root, self._probed]))
         flat, by_sounding = pulls.reshape(len(pulls), -1), pulls.transpose(1, 0, 2)
-        for term in self._terms:
+        for term in self.terms:
             if self._scales.learns(term.name):
                 if term.own:
                     shown = np.square(by_sounding @ term.effects.transpose(1, 2, 0)).sum(axis=(0, 2))
                 else:
-                    shown = np.square(flat @ term.effects.reshape(-1, size).T).sum(axis=1)
-                if (expected := float(shown[1:].sum()) / _PROBES) * self._scales[term.name] > 1e-3:
+                    shown = np.square(flat @ term.effects.reshape(-1, self.noise.size).T).sum(axis=1)
+                if (expected := float(shown[1:].sum()) / _PROBES) * self._scales[term.name] > _NEGLIGIBLE:
                     self._scales.update(term.name, float(shown[0]) / expected)
 
-    def _without_shared(self, rows: Floats) -> Floats:
-        errors = rows @ self._shared.T @ self._inner.T @ self._inner
-        return np.hstack([rows - errors @ self._shared, errors])
+    def _squares(self, pulls: Floats) -> list[float]:
+        """The sums of squares of the likeliest patchy errors, and of the other shared ones."""
+        return [sum(float(np.square(pulls @ rows.T).sum()) for rows in part) for part in (self._patchy, self._steady)]
 
-    def _whiten_own(self, columns: Floats) -> Floats:
-        columns = columns.reshape(-1, *self.weights.shape)
-        if self.weights.shape[1] == 1:
-            return np.asarray(columns[..., 0] * self._roots[:, 0, 0])
-        rows = np.empty(columns.shape)
-        np.matmul(columns.transpose(1, 0, 2), self._roots.mT, out=rows.transpose(1, 0, 2))
-        return rows.reshape(len(rows), self.weights.size)
+    def _spread(self, rows: Floats) -> Floats:
+        whole = np.zeros((len(rows), self.noise.size))
+        whole[:, self._known] = rows
+        return whole.reshape(-1, *self.noise.shape)
 
 
-def _lower_inverse(lower: Floats) -> Floats:
-    """By halves, which takes a fifth of the time that NumPy's general inverse does."""
-    if (half := len(lower) // 2) < 20:
-        return np.asarray(np.linalg.inv(lower), float)
-    inverse = np.zeros(lower.shape)
-    inverse[:half, :half], inverse[half:, half:] = _lower_inverse(lower[:half, :half]), _lower_inverse(lower[half:, half:])
-    inverse[half:, :half] = -inverse[half:, half:] @ lower[half:, :half] @ inverse[:half, :half]
-    return inverse
+def _whitening(matrix: Floats, out: Floats) -> Floats:
+    """The inverse of its Cholesky factor. By halves it is all matrix products, and thrice as fast as NumPy's way."""
+    if (half := len(matrix) // 2) < 16:
+        out[:] = np.linalg.inv(np.linalg.cholesky(matrix))
+    else:
+        first = _whitening(matrix[:half, :half], out[:half, :half])
+        across = matrix[half:, :half] @ first.T
+        second = _whitening(matrix[half:, half:] - across @ across.T, out[half:, half:])
+        np.matmul(second, -(across @ first), out=out[half:, :half])
+    return out
 
 
 @cache
 def _probes() -> Floats:
     """They are the same in every run, so that a replay is exact."""
-    return np.random.default_rng(0).standard_normal((_PROBES, 8192))
+    return np.random.default_rng(0).standard_normal((_PROBES, 2048))

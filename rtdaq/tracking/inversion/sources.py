@@ -90,9 +90,10 @@ class Inversion:
         Whitening a whole grid would take too long, so a lower bound first picks the best few on each level.
         """
         flat = grid.reshape(-1, 3)
-        couplings = self._model.couplings(self._soundings, flat)
+        couplings = self._model.couplings(self._model.rough(self._soundings), flat)
         columns, pulls = couplings.reshape(*couplings.shape[:2], -1), self.covariance.pulls(solution.residuals[None])
-        bounds = _explained((columns * self.covariance.precisions.ravel()) @ columns.mT, columns @ pulls.ravel())
+        weighted = columns * np.sqrt(self.covariance.precisions.ravel())
+        bounds = _explained(weighted @ weighted.mT, columns @ pulls.ravel())
         best = np.argsort(-bounds.reshape(grid.shape[:2]), axis=1, kind="stable")[:, :_SHORTLIST]
         best = (best + grid.shape[1] * np.arange(len(grid))[:, None]).ravel()
         rows = _without(solution.jacobian.reshape(-1, len(self._values)), self.covariance.whiten(couplings[best]))

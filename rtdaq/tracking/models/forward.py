@@ -49,6 +49,9 @@ class Model(Protocol):
     def couplings(self, soundings: Soundings, places: Floats) -> Floats:
         """Place × amount × sounding × channel: what is read of one unit of each amount."""
 
+    def rough(self, soundings: Soundings) -> Soundings:
+        """The same, or some whose couplings are quicker to work out and nearly the same."""
+
     def nonlinear(self, soundings: Soundings, places: Floats, amounts: Floats) -> Floats | float:
         """What these sources add to the readings besides."""
 

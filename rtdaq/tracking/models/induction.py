@@ -71,6 +71,9 @@ class Coils:
         places = np.ascontiguousarray(places, float).reshape(-1, 3)
         return _polarizability.couplings(self.windings, self.channels, soundings.drives, soundings.poses, places)
 
+    def rough(self, soundings: Soundings) -> Soundings:
+        return Soundings(soundings.drives, pose_rows(soundings.positions, soundings.rotations))
+
     def nonlinear(self, soundings: Soundings, places: Floats, amounts: Floats) -> float:
         return 0.0
 

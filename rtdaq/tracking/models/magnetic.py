@@ -47,6 +47,9 @@ class TotalField:
     def couplings(self, soundings: Soundings, places: Floats) -> Floats:
         return self._along(self.direction, soundings, places)
 
+    def rough(self, soundings: Soundings) -> Soundings:
+        return soundings
+
     def nonlinear(self, soundings: Soundings, places: Floats, amounts: Floats) -> Floats:
         """A sensor reads |B + b|. Taking only b's part along B would be 2% off at 2000 nT."""
         return np.asarray(np.square(self._sideways(soundings, places, amounts)).sum(axis=0) / (2 * self.strength_nt))
@@ -91,6 +94,9 @@ class Fluxgates:
         directions = (self._array.axes @ to_world).reshape(-1, 3)
         each = _dipoles.couplings(positions, directions, directions, _ONE_TAP, np.ascontiguousarray(places))
         return (each.reshape(-1, len(self.mixing)) @ self.mixing).reshape(len(places), 3, len(soundings), self.channels)
+
+    def rough(self, soundings: Soundings) -> Soundings:
+        return soundings
 
     def nonlinear(self, soundings: Soundings, places: Floats, amounts: Floats) -> float:
         return 0.0

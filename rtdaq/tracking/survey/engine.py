@@ -28,6 +28,7 @@ from rtdaq.tracking.survey.window import Windows
 GROUND = "ground"  # The reason for a pick that soil or rock explains, and a describer's flag for such a source.
 _MOST_SOURCES = 50_000
 _INFLUENCE_WIDTHS = 3.2  # From a window's middle. Further off, a source is as smooth as the ground.
+_FIRST_SEARCHES = 10
 _NOISE_MARGIN = 8
 _LEAST_NOISE = 0.03  # Of the threshold. Data with no noise at all still has errors of model.
 
@@ -67,6 +68,7 @@ class Engine:
         self._stretches: list[_Stretch] = []
         self._passing: dict[FittedSource, float] = {}  # With how near the sensors have come on this pass.
         self._waiting: deque[_Visit] = deque()
+        self._first: list[_Visit] = []
         self._kept = self._searches = self._sample = 0
         self._moved, self._warned, self._noise = math.inf, False, 0.0
 
@@ -94,6 +96,8 @@ class Engine:
         return self._stamped(self._wind_up())
 
     def finish(self) -> Iterator[Result]:
+        yield from self.interrupt()
+        self._repeat_first()
         yield from self.interrupt()
         yield from self._targets.warnings()
 
@@ -163,6 +167,13 @@ class Engine:
         if follow_ups <= self._policy.follow_ups and all(visit.source is not source for visit in self._waiting):
             self._waiting.append(_Visit(source.position, source.width_m, source, follow_ups))
 
+    def _repeat_first(self) -> None:
+        """Those searches knew little of the ground, so they took it to be rough."""
+        visits, self._first = self._first, []
+        self._waiting.extend(visits)
+        for source in (each for visit in visits for each in self._sources.near(visit.place, visit.width_m)):
+            self._revisit(source, 0)
+
     def _wind_up(self) -> Iterator[Result]:
         self._moved = math.inf
         yield from self._list_unplaced(self._unplaced.end(self.threshold))
@@ -191,13 +202,17 @@ class Engine:
 
     def _search(self, visit: _Visit) -> Iterator[Result]:
         policy, self._searches = self._policy, self._searches + 1
+        if self._searches <= _FIRST_SEARCHES // 2:
+            self._first.append(visit)
+        elif self._searches == _FIRST_SEARCHES:
+            self._repeat_first()
         if (fit := self._fit([(visit.place, visit.width_m)], visit.width_m, [], learn=True)) is None:
             return
         window, none = fit.window, np.zeros((0, 3))
         own = window.distances_m(np.zeros(3)) <= 0.6 * policy.stretch_widths * window.width_m
         sizes = self._model.sizes(fit.values[0]) * own
         # Quiet ground needs no search, but now and then it must show how quiet it is.
-        if sizes.max() < policy.faintest * policy.threshold / 2 and self._searches % 4 and self._searches > 20:
+        if sizes.max() < policy.faintest * policy.threshold / 2 and self._searches % 4 and self._searches > _FIRST_SEARCHES:
             return
         fit.settle(none, np.zeros((0, self._model.amounts)))
         if richer := fit.richer():
@@ -252,7 +267,7 @@ class Engine:
         for source in found:
             # The window has missed a part of one that lies off its middle, and neighbours were fitted without it.
             moved_m = min(apart_m(source.position, place) for place, _ in discs)
-            if moved_m > 0.3 * fit.window.width_m:
+            if moved_m > 0.3 * fit.window.width_m and source.closest_m < policy.reach_widths * width_m:
                 self._revisit(source, visit.follow_ups + 1)
         for source, others in [*((each, free) for each in found), *((each, found) for each in free)]:
             if all(math.dist(source.position, each.position) > policy.apart_m for each in others):
@@ -305,7 +320,7 @@ class Engine:
         if GROUND in source.flags:
             return GROUND
         policy, share = self._policy, source.peak / self._policy.threshold
-        if self._is_placed(source, width_m):
+        if self._is_placed(source, width_m) and source.closest_m < policy.reach_widths * width_m / 2:
             return "faint" if share < policy.listed_if_placed else None
         # One that is smaller than the errors around it, and has no place, is no anomaly that anybody could see.
         return "faint" if share < policy.listed or (source.misfit > 1 and "poor_fit" not in source.flags) else None
@@ -338,7 +353,7 @@ class Engine:
         for sounding, peak in anomalies:
             position, name = np.array(sounding["position"]), self._policy.name
             if math.isfinite(position[:2].sum()):
-                if not self._targets.near(position, self._windows.width_m(-sounding["foot_m"][2])):
+                if not self._targets.near(position, 1.5 * self._windows.width_m(-sounding["foot_m"][2])):
                     yield self._list_unfitted(position, peak)
             elif not self._warned:
                 self._warned, sample = True, round(sounding["sample"])

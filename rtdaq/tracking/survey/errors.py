@@ -15,9 +15,7 @@ from rtdaq.tracking.survey.surface import progress
 from rtdaq.tracking.survey.waves import Waves
 from rtdaq.tracking.survey.window import Window
 
-import os
-X=lambda k,d:float(os.environ.get(k,d))
-_DIAMETER_WIDTHS = X("DIAM",2.9)
+_DIAMETER_WIDTHS = 2.9
 _ANGLES, _FINE_ANGLES = 36, 720
 _MODEL_SHARE = 0.01  # What is left of a sounding's signal when all else has been allowed for.
 # A fix's error is mostly slow, so a pass shares it. What changes from sounding to sounding is mostly the cart's rocking.
@@ -44,14 +42,14 @@ class Errors:
         self.polarity = 0  # Of every item, once a clear one has shown which way round the instrument is wired.
         self._transfer = lru_cache(8)(self._ground_transfer)
 
-    def background(self, window: Window) -> list[Term]:
-        """Each channel's zero and drift, the ground, and noise beyond the stated."""
+    def background(self, window: Window, largest: float) -> list[Term]:
+        """Each channel's zero and drift, the ground, and noise beyond the stated, under readings up to `largest`."""
         records, soundings, channels = window.records, window.soundings, self._model.channels
         member, unit = window.groups, self.unit
         times = records["sample"] - (member @ (records["sample"]) / member.sum(axis=1)) @ member
         zeros = (member[:, None, :, None] * np.eye(channels)[:, None]).reshape(-1, *window.known.shape)
         terms = [
-            Term("zero", 1e3 * unit * zeros),
+            Term("zero", (10 * unit + largest) * zeros),
             Term("drift", 0.3 * unit * zeros * (times / (np.abs(times).max() or 1.0))[:, None], patchy=True),
             Term("noise", 0.1 * unit * np.broadcast_to(np.eye(channels)[:, None], (channels, *window.known.shape)), own=True),
         ]
@@ -105,7 +103,7 @@ class Errors:
         """The errors of pose, calibration and length, for these sources."""
         if not len(places):
             return []
-        model, soundings = self._model, window.soundings
+        model, soundings = self._model, self._model.rough(window.soundings)
         probed = signals(model, soundings, places[:, None] + _PROBES, amounts)
         each, signal = probed[:, 0], probed[:, 0].sum(axis=0)
         peaks, channels = np.abs(each).max(axis=(1, 2)), np.eye(model.channels)[:, None]
@@ -131,7 +129,7 @@ class Errors:
 
     def _turns(self, window: Window, places: Floats, amounts: Floats, signal: Floats) -> Floats:
         """The signal's derivatives by turns of the body about its antenna, whose place is the one that was measured."""
-        soundings, antennas, turns = window.soundings, window.records["antenna_m"][:, :, None], []
+        soundings, antennas, turns = self._model.rough(window.soundings), window.records["antenna_m"][:, :, None], []
         for change in soundings.rotations @ (STEP_M * _TURNS[:, None]):
             poses = pose_rows(soundings.positions - (change @ antennas)[..., 0], soundings.rotations + change, soundings.sweeps)
             couplings = self._model.couplings(Soundings(soundings.drives, poses), places)
@@ -163,16 +161,13 @@ class Errors:
         ranges_m = window.soundings.positions[:, 2].min() - places[:, 2]
         reach_m = np.minimum([self._model.length_m(each) / math.sqrt(12) for each in amounts], 0.3 * ranges_m)
         steps = reach_m[:, None, None] * np.vstack([_WAYS, -_WAYS, np.zeros(3)])
-        tried = signals(self._model, window.soundings, places[:, None] + steps, amounts)
+        tried = signals(self._model, self._model.rough(window.soundings), places[:, None] + steps, amounts)
         effects = ((tried[:, :6] + tried[:, 6:12]) / 2 - tried[:, 12:]).reshape(-1, *window.known.shape)
         return Term("length", effects)
 
     def noise_variance(self, window: Window) -> Floats:
         """Of one reading of each sounding, over empty ground."""
         return np.asarray(np.square(window.records["noise"]) + self.scales["noise"] * (0.1 * self.unit) ** 2)
-
-    def covariance(self, window: Window, terms: Sequence[Term]) -> Covariance:
-        return Covariance(np.where(window.known, window.records["noise"][:, None], np.inf), terms, self.scales)
 
 
 def _unit(table: Floats) -> Floats:

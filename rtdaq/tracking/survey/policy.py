@@ -17,13 +17,14 @@ class Policy:
     drifts: bool = False  # Each pass has a zero of its own. Otherwise one lasts until a new background is taken.
     capacity: int = 40_000  # Soundings that are kept: 2.5 km for the cube.
 
-    # The one test: a source must lower the sum of squares by this. Noise alone offers a best one of about 25.
-    penalty: float = float(__import__("os").environ.get("PEN",4.5))
-    outlier: float = 50.0
+    # The one test: a source must lower the deviance by this for each of its parameters. Noise offers a best one of 3.
+    penalty: float = 4.5
+    faint_penalties: float = 1.5  # What one that is under the threshold pays. Missing it breaks no promise.
+    outlier: float = 50.0  # One sounding's sum of squares, beyond which no error explains it.
     # Shares of the threshold. A fitted peak is uncertain, and an item at the threshold must not be lost to that.
     listed: float = 0.8
     listed_if_placed: float = 0.5
-    faintest: float = float(__import__("os").environ.get("FAINT",0.3))  # Down to this a source is kept, so that it does not draw its neighbours aside.
+    faintest: float = 0.3  # Down to this a source is kept, so that it does not draw its neighbours aside.
     placed_widths: float = 0.15  # A hole in the wrong place would pass for a cleared one, so more is `unresolved`.
     reach_widths: float = 0.75  # So is a source that no sounding came this near to: it may be a blend of several.
     worst_misfit: float = 0.6  # And one that leaves this share of its own signal, beyond the noise.
@@ -32,7 +33,7 @@ class Policy:
 
     # What bounds the work.
     most_sources: int = 6  # Fitted together. The others around them are subtracted, with their errors allowed for.
-    most_readings: int = 900  # In a window.
+    most_readings: int = 560  # In a window.
     fewest_readings: int = 30  # A window with fewer widens, to at most three times.
     spacing_widths: float = 0.04  # Between the soundings that are kept, so that a halt outweighs nothing.
     stretch_widths: float = 0.8  # So much new track is searched for anomalies at a time.

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,14 +13,14 @@ from rtdaq.tracking.inversion.covariance import Covariance, Term
 from rtdaq.tracking.inversion.quality import POOR_MISFIT
 from rtdaq.tracking.inversion.sources import Inversion, Solution, signals
 from rtdaq.tracking.models.forward import Model
-from rtdaq.tracking.survey.errors import X, Errors
+from rtdaq.tracking.survey.errors import Errors
 from rtdaq.tracking.survey.policy import Policy
 from rtdaq.tracking.survey.sources import FittedSource
 from rtdaq.tracking.survey.window import Window
 
-# The search for one more source, in widths: a patch of 37 places on each of three levels, wider with depth.
-_PATCH = np.array([(a + b / 2, b * 0.866, 0) for a in range(-3, 4) for b in range(-3, 4) if abs(a + b) <= 3])
-_GRID = np.array([step * _PATCH - (0, 0, depth) for step, depth in ((0.23, 0.06), (0.38, 0.28), (0.55, 0.7))])
+# The search for one more source, in widths: a patch of 19 places on each of three levels, wider with depth.
+_PATCH = np.array([(a + b / 2, b * 0.866, 0) for a in range(-2, 3) for b in range(-2, 3) if abs(a + b) <= 2])
+_GRID = np.array([step * _PATCH - (0, 0, depth) for step, depth in ((0.28, 0.07), (0.5, 0.28), (0.8, 0.7))])
 _GRID_SHARE = 0.4  # What a place of that grid gains at least, of what the best place near it would.
 _SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
 _ASIDE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 2.5, 1.9, 0.125
@@ -39,7 +40,7 @@ class Fit:
         self, model: Model, policy: Policy, errors: Errors, window: Window, neighbours: Sequence[FittedSource]
     ) -> None:
         self.model, self.errors, self.window, self._policy = model, errors, window, policy
-        added, *self._around, self._terms = errors.of_neighbours(window, neighbours)
+        added, *self._around, self._of_neighbours = errors.of_neighbours(window, neighbours)
         self.values = window.levelled(window.values - added)
         self._neighbours = np.square(added[0] * window.known).sum(axis=1)
         self._penalty = policy.penalty * (3 + model.amounts)
@@ -48,17 +49,20 @@ class Fit:
         self.inversion: Inversion
         self.solution: Solution
 
+    @cached_property
+    def _background(self) -> Covariance:
+        noise = np.where(self.window.known, self.window.records["noise"][:, None], np.inf)
+        return Covariance(noise, [*self.errors.background(self.window, np.abs(self.values[0]).max()), *self._of_neighbours], self.errors.scales)
+
     def settle(self, places: Floats, amounts: Floats) -> None:
         """Fit sources from these starts. Most errors grow with the signal, so they follow the fit."""
         model, window = self.model, self.window
-        if not hasattr(self, "inversion"):
-            self._terms = [*self.errors.background(window), *self._terms]
         for _ in range(3):
             every = np.vstack([places, self._around[0]]), np.vstack([amounts, self._around[1]])
-            self.terms = [*self._terms, *self.errors.of_signal(window, *every)]
+            self._of_signal = self.errors.of_signal(window, *every)
             most = np.abs(self.values[0]).max() / 4  # A poor guess must not feed on its own correction.
             values = self.values[0] - np.clip(model.nonlinear(window.soundings, *every), -most, most) * window.known
-            self.inversion = Inversion(model, window.soundings, values, self.errors.covariance(window, self.terms))
+            self.inversion = Inversion(model, window.soundings, values, self.covariance_without())
             self.solution = self.descend(places)
             moved_m = np.abs(self.solution.places - places).max(initial=0)
             places, amounts = self.solution.places, self.solution.amounts
@@ -76,7 +80,8 @@ class Fit:
         spikes = dense & (squares > np.maximum(self._policy.outlier, _SPIKE * np.delete(around, reach, axis=1).max(axis=1)))
         if spikes.any():
             self.spikes |= spikes
-            self._terms.append(Term("spikes", np.eye(left.shape[1])[:, None] * 3 * left * spikes[:, None], own=True))
+            term = Term("spikes", np.eye(left.shape[1])[:, None] * 3 * left * spikes[:, None], own=True)
+            self._background = Covariance(self._background.noise, [term], self.errors.scales, self._background)
         return bool(spikes.any())
 
     def descend(self, starts: Floats) -> Solution:
@@ -143,7 +148,7 @@ class Fit:
 
     def _drop(self, index: int) -> bool:
         """Unless it passes the test, against the errors that the other sources alone would bring."""
-        kept = _, _, solution = self.terms, self.inversion, self.solution
+        kept = _, _, solution = self._of_signal, self.inversion, self.solution
         starts, amounts, rest = solution.places.copy(), solution.amounts.copy(), np.arange(len(solution)) != index
         for pair in [each for each in self._pairs(solution, _MERGED_WIDTHS * self.window.width_m) if index in each][:1]:
             shares = np.sqrt(np.abs(self.gains()[list(pair)])) + 1e-9
@@ -151,7 +156,7 @@ class Fit:
         self.settle(starts[rest], amounts[rest])
         if self._faint(solution)[index] or not self._passes(self.descend(solution.places), index, _HYSTERESIS):
             return True
-        self.terms, self.inversion, self.solution = kept
+        self._of_signal, self.inversion, self.solution = kept
         return False
 
     def _faint(self, solution: Solution, share: float = _HYSTERESIS) -> Mask:
@@ -168,7 +173,8 @@ class Fit:
         own = np.square(self.signals(solution)).sum(axis=2)
         others = (own * (own.sum(axis=0) - own + self._neighbours)).sum(axis=1)
         covered = others / (others + np.square(own).sum(axis=1) + 1e-300)
-        return np.asarray((1 + covered) * np.where(self.peaks(solution) < self._policy.listed * self._policy.threshold, X("SUB",1.5), 1))
+        faint = self.peaks(solution) < self._policy.listed * self._policy.threshold
+        return np.asarray((1 + covered) * np.where(faint, self._policy.faint_penalties, 1))
 
     def _unphysical(self, solution: Solution) -> Floats:
         """For each source: how much of its gain it owes to amounts that no item could have, at the least."""
@@ -211,7 +217,9 @@ class Fit:
         return left, (left * pulls).sum(axis=1)
 
     def covariance_without(self, *names: str) -> Covariance:
-        return self.errors.covariance(self.window, [term for term in self.terms if term.name not in names])
+        """With all but these of the errors that grow with the signal."""
+        terms = [term for term in self._of_signal if term.name not in names]
+        return Covariance(self._background.noise, terms, self.errors.scales, self._background)
 
     def estimate(self, effects: Floats, term: str) -> tuple[Floats, Floats]:
         """As `Inversion.estimate`, for effects that this term of the errors stood for."""
@@ -235,6 +243,8 @@ class Fit:
             shares, counts = energy / (energies.sum(axis=0) + self._neighbours + 1e-300), window.known.sum(axis=1)
             misfit = math.sqrt(shares @ np.square(left).sum(axis=1) / (shares @ energy + 1e-300))
             of_noise = float(shares @ (self.errors.noise_variance(window) * counts) / (shares @ energy + 1e-300))
+            # Where errors are large a fit is free to put a peak that the readings do not show.
+            shown = 1 + float(shares @ (left * each[index]).sum(axis=1) / (shares @ energy + 1e-300))
             core = shares * energy / (energy + 0.1 * energy.max() + 1e-300)
             chi2 = float(core @ squares / (core @ counts + 1e-300))
             poor = (misfit > POOR_MISFIT and chi2 > _POOR_CHI2) or misfit**2 - 2 * of_noise > policy.poor_misfit**2
@@ -258,7 +268,7 @@ class Fit:
                 max(variance, 1) * spread[index] @ spread[index].T,
                 math.sqrt(shared + (lever_m * window.surface.slope_error * _SHARED_BY_PASSES) ** 2),
                 window.surface.height_error_m,
-                float(self.model.sizes(each[index]).max()),
+                float(self.model.sizes(each[index]).max()) * min(max(shown, 0.0), 1.0),
                 misfit,
                 float(distances_m.min()),
                 len(set(window.passes[over].tolist())),

@@ -21,7 +21,8 @@ class Waves:
     def phases(self, places: Floats) -> Phasors:
         """Wave × place. Each ring's waves add up to a variance of 1."""
         shares = np.diff(self._bounds)[self.rings, None] ** -0.5
-        return np.asarray(shares * np.exp(1j * (self.rad_per_m @ places[:, :2].T)))
+        angles = (self.rad_per_m @ places[:, :2].T).astype(np.float32)  # Its sines take a tenth of the time.
+        return np.asarray(shares * (np.cos(angles) + 1j * np.sin(angles)))
 
     def terms(self, name: str, answers: Phasors) -> list[Term]:
         """From what each wave adds to the readings (wave × sounding × channel)."""

@@ -13,7 +13,7 @@ from rtdaq.tracking.survey.store import SoundingStore
 from rtdaq.tracking.survey.surface import Ground, Surface
 
 _USUAL_DEPTH_M = 0.3
-_MOST_SOUNDINGS = 400
+_MOST_SOUNDINGS = 260
 _SURFACE_SOUNDINGS = 64
 _SURFACE_WIDTHS = 2.0
 _NEW_PASS_S = 1.0

@@ -109,6 +109,7 @@ class Drive:
             slots = slot + np.arange(len(ys))
             forward, slope = (-1) ** number, np.radians(self.slope_deg)
             stated = turned(np.full(len(ys), np.pi * number), forward * slope)
+            stated[:, 2, 0] = 1e-12 * self.slope_deg  # On a slope the roll is measured too.
             rotations = turned(np.pi * number, forward * slope + np.radians(self.rocking_deg) * np.sin(2.43 * slots))
             ground = np.column_stack([np.full(len(ys), x), ys, np.tan(slope) * (ys - 4)])
             positions = ground + 0.7 * rotations[:, :, 2]
