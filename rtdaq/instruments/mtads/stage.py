@@ -38,6 +38,8 @@ class MtadsStage:
         self._profile, self._name, rate_hz = profile, profile.name, profile.trigger.rate_hz
         self._arms = np.array([arm for console in profile.consoles.values() for arm in console.sensors_m], float)
         self._taps = low_pass_taps(profile.signal.low_pass_hz, rate_hz)
+        # Targets are fitted behind a filter that stops the same and does not ring. Ringing follows every change of speed.
+        self._fitted_taps = (window := np.hanning(len(self._taps) // 4 * 2 + 3)[1:-1]) / window.sum()
         self._median_reach = max(round(profile.signal.median_s * rate_hz / 2), 1)
         self._ground_reach = round(_GROUND_REACH_S * rate_hz)
         self._reach = max(self._median_reach, self._ground_reach, len(self._taps) // 2)
@@ -46,7 +48,7 @@ class MtadsStage:
         self._front_end: FrontEnd | None = None
         self._flowing = False
         carriage: Literal["air", "wheels"] = "air" if profile.altimeter.port else "wheels"
-        self._survey = TotalFieldSurvey(self._name, profile.daq.rate_hz, profile.targets, self._arms, self._taps, carriage)
+        self._survey = TotalFieldSurvey(self._name, profile.daq.rate_hz, profile.targets, self._arms, self._fitted_taps, carriage)
         self._alarms = Alarms(self._name)
         self._sensors = SensorReview(len(self._arms))
         self._recent_flags: Counter[str] = Counter()
@@ -128,16 +130,13 @@ class MtadsStage:
             yield Result("mag.total", fields, self._name, round(sample), times_ns[row], row_flags)
         yield from self._review(rows[:, _FIELDS], round(rows[-1, _SAMPLE]))
 
-        # The model takes the path under the low-pass to be straight and steady.
-        half = len(self._taps) // 4
-        around = trimmed(table, self._reach, half)[:, _CENTRE]
-        bow_m = np.linalg.norm((around[: len(rows)] + around[2 * half :]) / 2 - centre, axis=1)
-        soundings = self._survey.blank(rows[:, _SAMPLE], positions, np.hypot(poses.uncertainty_m, np.nan_to_num(bow_m)), smooth)
+        fitted_nt = self._smoothed(table[:, _FIELDS], self._fitted_taps)
+        soundings = self._survey.blank(rows[:, _SAMPLE], positions, poses.uncertainty_m, fitted_nt)
         soundings["sweep"], soundings["height_assumed"] = steps_m[:, None], unknown[:, None]
         if len(rows) > 1:  # In a turn, each sensor has a speed of its own.
             soundings["sweep"] += np.nan_to_num(np.gradient(arms, axis=0))
         # Where the low-pass reaches past the readings that there are, it lets noise through.
-        missing = self._smoothed(np.isnan(table[:, _FIELDS]).astype(float), np.abs(self._taps))
+        missing = self._smoothed(np.isnan(table[:, _FIELDS]).astype(float), self._fitted_taps)
         soundings["noise"] = missing * self._profile.targets.threshold_nt
         if self._profile.altimeter.port:
             soundings["foot_m"] = np.dstack((-arms[..., :2], -heights))

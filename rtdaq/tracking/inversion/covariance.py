@@ -71,7 +71,7 @@ class Covariance:
         self._variances: Floats = np.einsum("scc->sc", blocks)  # A view.
         if len(patchy):
             self._matrix += patchy.T @ patchy
-        self._variances += _ROUNDING * self._matrix.diagonal().max() + (0 if base else np.where(known, noise, 0) ** 2)
+        self._variances += _ROUNDING * self._matrix.diagonal().max(initial=0) + (0 if base else np.where(known, noise, 0) ** 2)
         place, (sounding, a, b) = np.cumsum(known).reshape(noise.shape) - 1, np.nonzero(known[:, :, None] & known[:, None])
         self._matrix[place[sounding, a], place[sounding, b]] += blocks[sounding, a, b]
         if base:

@@ -43,6 +43,7 @@ class Model(Protocol):
     drives: int  # Transmitters, or sensors that each have a place of their own.
     channels: int
     amounts: int
+    falloff: int  # The power of the range with which a source's signal falls.
     rings: int  # Of wavelengths in the ground that the sensors can tell apart, up to 8.
     bounds: Floats  # Bound × amount. No real item makes any of these sums negative.
 

@@ -50,7 +50,7 @@ class Drive:
 class Coils:
     """A source's amounts are the elements xx, yy, zz, xy, xz and yz of its polarizability, in the world's frame."""
 
-    amounts, rings = 6, 8
+    amounts, falloff, rings = 6, 6, 8
     # No metal answers against the field: not along any direction, in any plane, or over all three.
     bounds = np.vstack([_ALONG, _TRACE - _ALONG, _TRACE])
 

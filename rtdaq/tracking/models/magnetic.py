@@ -10,7 +10,7 @@ from rtdaq.tracking import _dipoles
 from rtdaq.tracking.models.forward import Soundings
 
 DIRECTION_ERROR_RAD = 0.01  # Of the Earth's field at a site, from a model's.
-_TAPS = 13  # A low-pass of 61 taps passes nothing that every fifth one cannot follow.
+_TAPS = 8  # A smooth low-pass passes nothing that so many of its taps cannot follow.
 _ONE_TAP = np.ones(1)
 
 
@@ -31,7 +31,7 @@ def _length_m(moment_am2: Floats) -> float:
 class TotalField:
     """Each sensor is a drive with one channel. Its readings have been through `taps`, one sweep apart."""
 
-    channels, amounts, rings, bounds = 1, 3, 6, np.zeros((0, 3))
+    channels, amounts, falloff, rings, bounds = 1, 3, 3, 6, np.zeros((0, 3))
 
     def __init__(self, sensors: int, taps: Floats = _ONE_TAP) -> None:
         self.drives = sensors
@@ -81,7 +81,7 @@ class TotalField:
 class Fluxgates:
     """The Earth's field is common to the heads, and unknown. The channels are the mixtures that it does not reach."""
 
-    drives, amounts, rings, bounds = 1, 3, 6, np.zeros((0, 3))
+    drives, amounts, falloff, rings, bounds = 1, 3, 4, 6, np.zeros((0, 3))
 
     def __init__(self, array: Gradiometer) -> None:
         self._array = array

@@ -27,7 +27,7 @@ from rtdaq.tracking.survey.window import Windows
 
 GROUND = "ground"  # The reason for a pick that soil or rock explains, and a describer's flag for such a source.
 _MOST_SOURCES = 50_000
-_INFLUENCE_WIDTHS = 3.2  # From a window's middle. Further off, a source is as smooth as the ground.
+_INFLUENCE_WIDTHS, _FELT = 8, 0.02  # A neighbour counts within so many widths, if it adds this share of the threshold.
 _FIRST_SEARCHES = 10
 _NOISE_MARGIN = 8
 _LEAST_NOISE = 0.03  # Of the threshold. Data with no noise at all still has errors of model.
@@ -61,7 +61,7 @@ class Engine:
     def __init__(self, model: Model, policy: Policy, describer: Describer) -> None:
         self._model, self._policy, self._describer = model, policy, describer
         self._store = SoundingStore(self.blank(policy.capacity))
-        self._windows, self._errors = Windows(model, policy, self._store), Errors(model, policy.threshold)
+        self._windows, self._errors = Windows(model, policy, self._store), Errors(model, policy)
         self._sources: ByPlace[FittedSource] = ByPlace(2.0)
         self._targets, self._unplaced = TargetList(policy.name), Unplaced(model, policy.rate_hz)
         self._last = [[math.inf, math.inf]] * model.drives
@@ -197,7 +197,9 @@ class Engine:
     def _fit(self, discs: list[tuple[Floats, float]], width_m: float, free: list[FittedSource], *, learn: bool) -> Fit | None:
         if (window := self._windows.around(discs, width_m, learn=learn)) is None:
             return None
-        around = [each for each in self._sources.near(window.origin, _INFLUENCE_WIDTHS * window.width_m) if each not in free]
+        least, reach_m = _FELT * self._policy.threshold, max(apart_m(place, window.origin) + radius_m for place, radius_m in discs)
+        near = self._sources.near(window.origin, _INFLUENCE_WIDTHS * window.width_m)
+        around = [each for each in near if each not in free and self._signal(each, window.origin, reach_m) > least]
         return Fit(self._model, self._policy, self._errors, window, around)
 
     def _search(self, visit: _Visit) -> Iterator[Result]:
@@ -248,7 +250,9 @@ class Engine:
 
     def _explain(self, visit: _Visit, width_m: float, hint: tuple[Floats, Floats, Floats] | None = None) -> Iterator[Result]:
         policy = self._policy
-        near = self._sources.near(visit.place, policy.group_widths * width_m)
+        # One that lies beside the track was fitted to the nearest of it, and may be another's mirror image.
+        reach_m, near = policy.group_widths * width_m, self._sources.near(visit.place, (1 + policy.group_widths) * width_m)
+        near = [each for each in near if apart_m(each.position, visit.place) < reach_m + max(each.closest_m, visit.source.closest_m if visit.source else 0)]
         free = [each for each in near if self._has_soundings(each)][: policy.most_sources - 1]
         discs = [(visit.place, visit.width_m), *((each.position, each.width_m) for each in free)]
         if (fit := self._fit(discs + ([(hint[0], width_m)] if hint else []), width_m, free, learn=False)) is None:
@@ -271,15 +275,15 @@ class Engine:
                 self._revisit(source, visit.follow_ups + 1)
         for source, others in [*((each, free) for each in found), *((each, found) for each in free)]:
             if all(math.dist(source.position, each.position) > policy.apart_m for each in others):
-                for other in self._sources.near(source.position, 2 * fit.window.width_m):
-                    if other not in found and self._disturbs(source, other):
+                for other in self._sources.near(source.position, 3 * fit.window.width_m):
+                    if other not in found and self._signal(source, other.position, other.width_m / 2) > policy.disturbing * other.peak:
                         self._revisit(other, visit.follow_ups + 1)
 
-    def _disturbs(self, source: FittedSource, other: FittedSource) -> bool:
-        """Whether it shows in the other's window, roughly: a signal falls at least as the cube of the range."""
-        range_m = source.height_m - source.position[2]
-        edge_m = max(apart_m(source.position, other.position) - other.width_m / 2, source.closest_m)
-        return bool(source.peak * (math.hypot(source.closest_m, range_m) / math.hypot(edge_m, range_m)) ** 4 > 0.1 * other.peak)
+    def _signal(self, source: FittedSource, place: Floats, radius_m: float) -> float:
+        """Roughly the most that a source adds within this radius of a place."""
+        range_m = source.height_m - float(source.position[2])
+        edge_m = max(apart_m(source.position, place) - radius_m, source.closest_m)
+        return float(source.peak * (math.hypot(source.closest_m, range_m) / math.hypot(edge_m, range_m)) ** self._model.falloff)
 
     def _replace(self, old: list[FittedSource], new: list[FittedSource], width_m: float) -> Iterator[Result]:
         """Each id goes to the nearest new source. Additions go out first, so that a reader's list never lacks an item."""

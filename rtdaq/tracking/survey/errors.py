@@ -10,6 +10,7 @@ from rtdaq.arrays import Floats, Phasors
 from rtdaq.tracking.inversion.covariance import Covariance, Scales, Term
 from rtdaq.tracking.inversion.sources import STEP_M, signals
 from rtdaq.tracking.models.forward import Model, Soundings, pose_rows
+from rtdaq.tracking.survey.policy import Policy
 from rtdaq.tracking.survey.sources import FittedSource
 from rtdaq.tracking.survey.surface import progress
 from rtdaq.tracking.survey.waves import Waves
@@ -19,8 +20,9 @@ _DIAMETER_WIDTHS = 2.9
 _ANGLES, _FINE_ANGLES = 36, 720
 _MODEL_SHARE = 0.01  # What is left of a sounding's signal when all else has been allowed for.
 # A fix's error is mostly slow, so a pass shares it. What changes from sounding to sounding is mostly the cart's rocking.
-_OWN_SHARE = 0.3
-_LINEAR_WIDTHS, _MOST_BLUR = 0.03, 0.15
+_OWN_SHARE, _MOST_OWN_M = 0.3, 0.015
+_STEADY_WIDTHS, _LINEAR_WIDTHS = 0.03, 0.08
+_MOST_BLUR, _CURVATURE = 0.15, 8.0  # A shift of one width would leave this many times the signal, beyond its slope.
 _MOUNTING_M = 0.002  # Of each sensor on the cart.
 # For each sounding and for each pass: the height in m, the two tilts and the heading in radians.
 _OWN_POSE, _PASS_POSE = np.array([(0.002, 0.004, 0.004, 0.005), (0.005, 0.004, 0.004, 0.01)])[..., None]
@@ -34,11 +36,13 @@ _PROBES = np.vstack([np.zeros(3), STEP_M * np.eye(3)])
 class Errors:
     """Holds what the survey has shown of their sizes."""
 
-    def __init__(self, model: Model, threshold: float) -> None:
+    def __init__(self, model: Model, policy: Policy) -> None:
         self._model = model
-        self.unit = threshold / float(model.sizes(np.eye(model.channels)).max())  # The threshold, in one channel.
+        self._walked = policy.carriage == "staff"
+        self.unit = policy.threshold / float(model.sizes(np.eye(model.channels)).max())  # The threshold, in one channel.
         quiet, moving = (1e-5, 1e6), (0.3, 4.0)
-        self.scales = Scales({"ground": quiet, "drift": quiet, "leakage": (1e-4, 100.0), "noise": quiet, "pose": moving, "model": moving, "blur": (5.0, 100.0)})
+        blur = (5.0 if self._walked else 1e-3, 100.0)  # A stated uncertainty may be far too cautious.
+        self.scales = Scales({"ground": quiet, "drift": quiet, "leakage": (1e-4, 100.0), "noise": quiet, "pose": moving, "model": moving, "curvature": (1e-3, 4.0), "blur": blur})
         self.polarity = 0  # Of every item, once a clear one has shown which way round the instrument is wired.
         self._transfer = lru_cache(8)(self._ground_transfer)
 
@@ -107,14 +111,16 @@ class Errors:
         probed = signals(model, soundings, places[:, None] + _PROBES, amounts)
         each, signal = probed[:, 0], probed[:, 0].sum(axis=0)
         peaks, channels = np.abs(each).max(axis=(1, 2)), np.eye(model.channels)[:, None]
-        # A small error of position is a shift, which can be fitted. A large one blurs the whole of an anomaly.
+        # A cart's error of position is a steady shift, which can be fitted as far as a reading is linear in it. A
+        # walker's is not steady unless it is small. What is not fitted blurs the whole of an anomaly.
         widths = window.records["uncertainty_m"] / window.width_m
-        linear = np.clip(2 - widths / _LINEAR_WIDTHS, 0, 1)
+        linear = np.clip(2 - widths / _STEADY_WIDTHS, 0, 1) if self._walked else _LINEAR_WIDTHS / np.maximum(widths, _LINEAR_WIDTHS)
         over = np.exp(-0.4 * np.array([window.distances_m(place) / window.width_m for place in places]) ** 4)
         blur = (1 - linear) * np.minimum(widths, _MOST_BLUR) * np.linalg.norm(peaks[:, None] * over, axis=0)
-        rest = _MODEL_SHARE * np.sqrt(np.square(each).mean(axis=2).sum(axis=0))
+        sizes = channels * np.sqrt(np.square(each).mean(axis=2).sum(axis=0))[:, None]
         terms = [
-            Term("model", channels * rest[:, None], own=True),
+            Term("model", _MODEL_SHARE * sizes, own=True),
+            Term("curvature", _CURVATURE * (linear * widths)[:, None] ** 2 * sizes, own=True),
             Term("calibration", model.calibration_errors(soundings, places, amounts, signal)),
         ]
         if blur.any():
@@ -140,7 +146,7 @@ class Errors:
         """From the signal's derivatives by a shift east, north and up, and by a turn about the body's x, y and z."""
         records, model, shape = window.records, self._model, (-1, *window.known.shape)
         own, shared = np.empty((2, 6, len(records)))
-        own[:2], own[2:] = _OWN_SHARE * records["uncertainty_m"], _OWN_POSE
+        own[:2], own[2:] = np.minimum(_OWN_SHARE * records["uncertainty_m"], _MOST_OWN_M), _OWN_POSE
         shared[:2], shared[2:] = records["uncertainty_m"], _PASS_POSE
         own[5] += records["turn_rad"]
         shared[3:5] = np.hypot(shared[3:5], window.surface.slope_error)

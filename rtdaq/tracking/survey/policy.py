@@ -40,5 +40,6 @@ class Policy:
     group_widths: float = 0.7  # Sources this near to an anomaly are fitted with it.
     passed_widths: float = 0.55  # A source is fitted again when the sensors are this far past it,
     growth: float = 0.25  # if its soundings have grown by this share.
+    disturbing: float = 0.01  # It is also fitted again if a neighbour comes or goes that adds this share of its peak.
     follow_ups: int = 2  # Fits that one fit may lead to in a row, so that the work always ends.
     halt_s: float = 0.8  # A cart that has stood this long brings nothing that is worth waiting for.

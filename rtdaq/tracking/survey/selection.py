@@ -23,7 +23,7 @@ _PATCH = np.array([(a + b / 2, b * 0.866, 0) for a in range(-2, 3) for b in rang
 _GRID = np.array([step * _PATCH - (0, 0, depth) for step, depth in ((0.28, 0.07), (0.5, 0.28), (0.8, 0.7))])
 _GRID_SHARE = 0.4  # What a place of that grid gains at least, of what the best place near it would.
 _SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
-_ASIDE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 2.5, 1.9, 0.125
+_MOVE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 1.0, 1.9, 0.125
 _MERGED_WIDTHS = 0.5
 _CLEAR = 30  # Penalties.
 _SPIKE, _DENSE_WIDTHS = 10, 0.15  # Its sum of squares over its neighbours', and how near the next one must be.
@@ -192,12 +192,12 @@ class Fit:
         return int(window.known.sum() - np.count_nonzero(window.groups @ window.known)) - count * (3 + self.model.amounts)
 
     def limits(self, starts: Floats) -> Floats:
-        window = self.window
-        limits = np.empty((2, *starts.shape))
-        limits[0], limits[1], ground_m = -_ASIDE_WIDTHS * window.width_m, _ASIDE_WIDTHS * window.width_m, window.surface.at(starts)[0]
+        """The lowest and the highest places to which one descent may take each source."""
+        window, ground_m = self.window, self.window.surface.at(starts)[0]
+        limits = starts + _MOVE_WIDTHS * window.width_m * np.array([-1.0, 1.0])[:, None, None]
         limits[0, :, 2] = ground_m - _DEEPEST_WIDTHS * window.width_m
         limits[1, :, 2] = ground_m + min(_HIGHEST_WIDTHS * window.width_m, window.heights_m.min() / 2)
-        return limits
+        return np.asarray(limits)
 
     def signals(self, solution: Solution) -> Floats:
         """Source × sounding × channel."""
@@ -205,7 +205,10 @@ class Fit:
         return np.asarray(each * self.window.known)
 
     def peaks(self, solution: Solution) -> Floats:
-        return np.asarray(self.model.sizes(self.signals(solution)).max(axis=1))
+        """What a source adds to all readings alike cannot be told from their zero, so it counts only so far."""
+        each = self.signals(solution)
+        whole, varying = (self.model.sizes(part).max(axis=1) for part in (each, self.window.levelled(each)))
+        return np.asarray(np.minimum(whole, 2 * varying))
 
     def pulls(self) -> Floats:
         return np.asarray(self.inversion.covariance.pulls(self.solution.residuals[None])[0])
@@ -236,7 +239,7 @@ class Fit:
         columns[:, 0] = solution.amounts
         spread = estimator * np.repeat(records["noise"], self.model.channels)
         energies, limits = np.square(each).sum(axis=2), self.limits(solution.places)
-        found = []
+        found, peaks = [], self.peaks(solution)
         for index, (place, position) in enumerate(zip(solution.places, window.on_map(solution.places), strict=True)):
             # A sounding counts towards a source's misfit as far as that source is what it shows.
             distances_m, energy = window.distances_m(place), energies[index]
@@ -268,7 +271,7 @@ class Fit:
                 max(variance, 1) * spread[index] @ spread[index].T,
                 math.sqrt(shared + (lever_m * window.surface.slope_error * _SHARED_BY_PASSES) ** 2),
                 window.surface.height_error_m,
-                float(self.model.sizes(each[index]).max()) * min(max(shown, 0.0), 1.0),
+                float(peaks[index]) * min(max(shown, 0.0), 1.0),
                 misfit,
                 float(distances_m.min()),
                 len(set(window.passes[over].tolist())),

@@ -17,7 +17,7 @@ _RINGS = 4
 _RELIEF_M = np.array([0.3, 0.05, 0.02, 0.01])  # Of each ring, before the survey has shown it.
 _HEIGHT_SHARE = 1.3  # A receiver's error in height over its horizontal one. A pass shares it,
 _WANDER_SHARE, _OWN_SHARE = 0.5, 0.3  # but for what changes along it, and what is new at each fix.
-_BUMPS_M = 1.5  # Wheels bridge the ground. What they leave unknown of its height goes with that of its slope.
+_BUMPS_M = 1.6  # Wheels bridge the ground. What they leave unknown of its height goes with that of its slope.
 _ROCKING_RAD = 0.01
 
 
@@ -86,4 +86,4 @@ class Ground:
         rocking_rad = _ROCKING_RAD * self._scales["rocking"] ** 0.5 * bool(rises.any())
         if learn:
             covariance.learn(whitened[0])
-        return Surface(waves, amplitudes, level_m, slope_error, _BUMPS_M * math.hypot(slope_error, rocking_rad / 2))
+        return Surface(waves, amplitudes, level_m, slope_error, _BUMPS_M * math.hypot(slope_error, 0.75 * rocking_rad))
