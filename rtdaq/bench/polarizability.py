@@ -27,7 +27,10 @@ def comparisons() -> Iterator[Comparison]:
     coils, soundings = cube(PROFILE, PROFILE.daq.rate_hz), lines(120)
     tensor = 1e-3 * (0.35 * np.eye(3) + 1.6 * np.outer([0.6, 0.64, -0.48], [0.6, 0.64, -0.48]))
     exact = np.tensordot(elements_of(tensor), coils.couplings(soundings, np.array([0.1, -0.05, -0.4]))[0], 1)
-    readings, covariance = exact + random.normal(0, 1e-4, exact.shape), Covariance(np.where(exact, 1e-4, np.inf), [], Scales({}))
+    readings, covariance = (
+        exact + random.normal(0, 1e-4, exact.shape),
+        Covariance(np.where(exact, 1e-4, np.inf), [], Scales({})),
+    )
     model, start = NumpyModel(coils, soundings), np.array([0.0, 0.1, -0.3])
 
     def residuals(position: Floats) -> Floats:
@@ -57,7 +60,7 @@ def lines(count: int, number: int = 3) -> Soundings:
 
 
 class NumpyModel:
-    """`Coils.couplings` for coils that stand still during a sounding, over all of a drive's soundings and wires at once."""
+    """`Coils.couplings` for coils that stand still, over all of a drive's soundings and wires at once."""
 
     def __init__(self, coils: Coils, soundings: Soundings) -> None:
         self._shape = 6, len(soundings), coils.channels

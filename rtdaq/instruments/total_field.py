@@ -15,7 +15,6 @@ from rtdaq.tracking.survey.engine import Engine
 from rtdaq.tracking.survey.policy import Policy
 
 
-
 class TotalFieldSurvey:
     def __init__(
         self,
@@ -28,9 +27,7 @@ class TotalFieldSurvey:
     ) -> None:
         self._earth, self._model = EarthField(name, settings), TotalField(len(arms), taps)
         self._describer = UnderTotalField(name, self._model, abreast=bool(np.ptp(arms[:, 0])))
-        policy = Policy(
-            name, rate_hz, settings.threshold_nt, carriage, drifts=True, capacity=120_000
-        )
+        policy = Policy(name, rate_hz, settings.threshold_nt, carriage, drifts=True, capacity=120_000)
         self.engine = Engine(self._model, policy, self._describer)
 
     def orient(self, poses: Poses, sample: int) -> Iterator[Result]:

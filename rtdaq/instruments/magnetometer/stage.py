@@ -153,7 +153,9 @@ class MagnetometerStage:
                 fields["vertical_gradient"] = gradients[row]
             yield Result("mag.total", fields, self._name, samples[row], time_ns, flags + ("spike",) * (row in wild))
 
-    def _look_for_targets(self, own: Rows, corrected: Corrected, positions: Floats, starts: Integers) -> Iterator[Result]:
+    def _look_for_targets(
+        self, own: Rows, corrected: Corrected, positions: Floats, starts: Integers
+    ) -> Iterator[Result]:
         parts = (own.seconds, own.position_uncertainty_m, own.centre[:, :2], corrected.shifts_m, own.read_nt)
         seconds, uncertainty_m, centre, shifts_m, read_nt = (means_of_runs(part, starts) for part in parts)
         each = (means_of_runs(part, starts) for part in (positions, own.heights_m, corrected.fields_nt))
@@ -161,7 +163,9 @@ class MagnetometerStage:
         before, after = (seconds, centre, read_nt), (seconds, centre + shifts_m, fields_nt)
         self._corrections.compare(np.column_stack(before), np.column_stack(after))
         fitted = self._fitted
-        soundings = self._survey.blank(seconds * self._rate_hz, positions[:, fitted], uncertainty_m, fields_nt[:, fitted])
+        soundings = self._survey.blank(
+            seconds * self._rate_hz, positions[:, fitted], uncertainty_m, fields_nt[:, fitted]
+        )
         soundings["foot_m"][..., 2] = -heights_m[:, fitted]
         yield from self._survey.add(soundings)
 

@@ -38,7 +38,7 @@ class MtadsStage:
         self._profile, self._name, rate_hz = profile, profile.name, profile.trigger.rate_hz
         self._arms = np.array([arm for console in profile.consoles.values() for arm in console.sensors_m], float)
         self._taps = low_pass_taps(profile.signal.low_pass_hz, rate_hz)
-        # Targets are fitted behind a filter that stops the same and does not ring. Ringing follows every change of speed.
+        # Targets are fitted behind a filter that stops the same and does not ring, since ringing follows the speed.
         self._fitted_taps = (window := np.hanning(len(self._taps) // 4 * 2 + 3)[1:-1]) / window.sum()
         self._median_reach = max(round(profile.signal.median_s * rate_hz / 2), 1)
         self._ground_reach = round(_GROUND_REACH_S * rate_hz)
@@ -48,7 +48,9 @@ class MtadsStage:
         self._front_end: FrontEnd | None = None
         self._flowing = False
         carriage: Literal["air", "wheels"] = "air" if profile.altimeter.port else "wheels"
-        self._survey = TotalFieldSurvey(self._name, profile.daq.rate_hz, profile.targets, self._arms, self._fitted_taps, carriage)
+        self._survey = TotalFieldSurvey(
+            self._name, profile.daq.rate_hz, profile.targets, self._arms, self._fitted_taps, carriage
+        )
         self._alarms = Alarms(self._name)
         self._sensors = SensorReview(len(self._arms))
         self._recent_flags: Counter[str] = Counter()

@@ -45,7 +45,9 @@ class DigList:
         yield from self.engine.add(soundings)
         placed = np.flatnonzero(np.isfinite(stretch.position[:, 0] + stretch.rotation[:, 0, 0]))
         nearby = self.engine.sources_near(stretch.position[placed[-1]], _REACH_M) if len(placed) else []
-        self._places, self._moments = np.reshape([(s.position, s.amounts[0]) for s in nearby], (-1, 2, 3)).swapaxes(0, 1)
+        self._places, self._moments = np.reshape([(s.position, s.amounts[0]) for s in nearby], (-1, 2, 3)).swapaxes(
+            0, 1
+        )
         if not (leveller := self._leveller):
             return
         if len(placed) < 4 or stretch.travel_m < SHORTEST_STRETCH_M:

@@ -50,7 +50,11 @@ class Induced:
         values, errors = description.polarizability_m3.sum(axis=1), description.uncertainty_m3.sum(axis=1)
         # One transmitter lights an item from one direction at a time, and never from the side of a line over it.
         partial = fit.model.drives == 1 and errors.max() > _OPEN_SHARE * (values - errors).max()
-        source.flags = flags + ("partial_polarizability",) * bool(partial) + (GROUND,) * is_rock(static, decay, noise, gates.soil_decay)
+        source.flags = (
+            flags
+            + ("partial_polarizability",) * bool(partial)
+            + (GROUND,) * is_rock(static, decay, noise, gates.soil_decay)
+        )
         source.fields = fields | {
             "match": matches[0].fields() if matches and not partial else None,
             "priority": self._library.priority(description, matches, flags),

@@ -39,14 +39,16 @@ class UnderTotalField:
         return dict.fromkeys(("moment", "size_m", "angle_deg", "coherence", "readings")) | {"peak_nt": peak}, ()
 
     def describe(self, source: FittedSource, fit: Fit, index: int) -> Iterator[Result]:
-        moment = source.amounts[0]
+        moment, range_m = source.amounts[0], source.height_m - source.position[2]
         if source.passes == 1 and not self._abreast:
             # It could lie anywhere on a ring around a lone line. Its covariance knows only of the spot that it is in.
-            source.covariance[:3, :3] += np.eye(3) * ((source.height_m - source.position[2]) / 2) ** 2
+            source.covariance[:3, :3] += np.eye(3) * (range_m / 2) ** 2
             source.flags += ("one_line",)
         else:
-            yield from self.earth_check.vote(source, fit)
-        source.flags += ("wrong_earth_field",) * self.earth_check.failed
+            yield from self.earth_check.vote(source, fit, index)
+        if off_rad := self.earth_check.off_rad:
+            source.covariance[:3, :3] += np.eye(3) * (min(off_rad, 1) * range_m / 3) ** 2
+            source.flags += ("wrong_earth_field",)
         source.fields = {
             "moment": moment,
             "size_m": equivalent_size_m(moment, self._model.strength_nt),
@@ -84,6 +86,8 @@ class UnderGradiometer:
         """Between two poles on the moment's line, if they fit clearly better than a dipole."""
         place, moment = fit.solution.places[index], fit.solution.amounts[index]
         step_m = 0.1 * moment / math.hypot(*moment)
-        tried = np.tensordot(moment, fit.model.couplings(fit.window.soundings, place + np.outer([1, -1, 0], step_m)), (0, 1))
+        tried = np.tensordot(
+            moment, fit.model.couplings(fit.window.soundings, place + np.outer([1, -1, 0], step_m)), (0, 1)
+        )
         square, error = fit.estimate(((tried[0] + tried[1]) / 2 - tried[2])[None] / (12 * 0.1**2), "length")
         return math.sqrt(square[0]) if square[0] > 3 * error[0] else 0.0

@@ -65,14 +65,21 @@ class Covariance:
             parts = [t.effects * scales[t.name] ** 0.5 for t in terms if (t.own, t.patchy) == (own, patchy)]
             return np.concatenate([np.zeros((0, *noise.shape)), *parts])
 
-        patchy, steady = (stacked(False, each).reshape(-1, noise.size).take(self._known, axis=1) for each in (True, False))
+        patchy, steady = (
+            stacked(False, each).reshape(-1, noise.size).take(self._known, axis=1) for each in (True, False)
+        )
         own, self._matrix = stacked(own=True).transpose(1, 2, 0), steady.T @ steady
         blocks, self._patchy, self._steady = own @ own.mT, [patchy], [steady]
         self._variances: Floats = np.einsum("scc->sc", blocks)  # A view.
         if len(patchy):
             self._matrix += patchy.T @ patchy
-        self._variances += _ROUNDING * self._matrix.diagonal().max(initial=0) + (0 if base else np.where(known, noise, 0) ** 2)
-        place, (sounding, a, b) = np.cumsum(known).reshape(noise.shape) - 1, np.nonzero(known[:, :, None] & known[:, None])
+        self._variances += _ROUNDING * self._matrix.diagonal().max(initial=0) + (
+            0 if base else np.where(known, noise, 0) ** 2
+        )
+        place, (sounding, a, b) = (
+            np.cumsum(known).reshape(noise.shape) - 1,
+            np.nonzero(known[:, :, None] & known[:, None]),
+        )
         self._matrix[place[sounding, a], place[sounding, b]] += blocks[sounding, a, b]
         if base:
             self._matrix += base._matrix
@@ -127,7 +134,9 @@ class Covariance:
     def shared_part(self, pulls: Floats) -> Floats:
         """What all shared errors together most likely add to the residuals."""
         flat = pulls.ravel()[self._known]
-        return np.asarray(self._spread(np.sum([rows @ flat @ rows for rows in self._patchy + self._steady], axis=0)[None])[0])
+        return np.asarray(
+            self._spread(np.sum([rows @ flat @ rows for rows in self._patchy + self._steady], axis=0)[None])[0]
+        )
 
     def learn(self, whitened: Floats) -> None:
         """One step towards the likeliest scales for these residuals (MacKay's update)."""

@@ -102,7 +102,7 @@ class Inversion:
         return flat[best[which]], _without(rows[which], solution.residuals[None])[0]
 
     def estimate(self, solution: Solution, effects: Floats) -> tuple[Floats, Floats]:
-        """The multiple of each further effect that the residuals hold, with the sources free, and its standard error."""
+        """The multiple of each further effect in the residuals, with the sources free, and its standard error."""
         rows = _without(solution.jacobian.reshape(-1, len(self._values)), self.covariance.whiten(effects))
         inverse = _inverse(rows @ rows.T)
         return inverse @ rows @ solution.residuals, np.sqrt(np.abs(inverse.diagonal()))
@@ -110,7 +110,9 @@ class Inversion:
     def estimator(self, solution: Solution) -> Floats:
         """Source × amount × sounding × channel: with the places known, the amounts are linear in any readings."""
         rows = solution.jacobian[:, 3:].reshape(solution.amounts.size, -1)
-        return self.covariance.pulls(_inverse(rows @ rows.T) @ rows).reshape(*solution.amounts.shape, -1, self._model.channels)
+        return self.covariance.pulls(_inverse(rows @ rows.T) @ rows).reshape(
+            *solution.amounts.shape, -1, self._model.channels
+        )
 
 
 def signals(model: Model, soundings: Soundings, places: Floats, amounts: Floats) -> Floats:

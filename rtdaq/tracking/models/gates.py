@@ -52,7 +52,7 @@ class Gates:
     @cached_property
     def soil_decay(self) -> Floats:
         """What each gate reads of viscous soil, whose time constants are spread evenly over the decades."""
-        return np.abs(self.respond(np.geomspace(1e-6, 10.0, 100)).sum(axis=1))
+        return np.asarray(np.abs(self.respond(np.geomspace(1e-6, 10.0, 100)).sum(axis=1)))
 
     @cached_property
     def steel_form(self) -> Form:

@@ -17,7 +17,12 @@ GAIN_ERROR = 0.03  # Of one transmitter and one receiver together, before any ca
 _FOOTPRINT_M, _CELL_M = 2.1, 0.07  # The ground that is summed, to each side.
 _LEAST_CLEARANCE_M = 0.1
 _WAYS = np.array([way for way in itertools.product((-2, -1, 0, 1, 2), repeat=3) if way > (0, 0, 0)], float)
-_ALONG = _WAYS[:, (0, 1, 2, 0, 0, 1)] * _WAYS[:, (0, 1, 2, 1, 2, 2)] * (1, 1, 1, 2, 2, 2) / np.square(_WAYS).sum(axis=1)[:, None]
+_ALONG = (
+    _WAYS[:, (0, 1, 2, 0, 0, 1)]
+    * _WAYS[:, (0, 1, 2, 1, 2, 2)]
+    * (1, 1, 1, 2, 2, 2)
+    / np.square(_WAYS).sum(axis=1)[:, None]
+)
 _TRACE = np.array([1.0, 1, 1, 0, 0, 0])
 _ELEMENT_AT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 

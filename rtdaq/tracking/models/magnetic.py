@@ -93,7 +93,9 @@ class Fluxgates:
         positions = (soundings.positions[:, None] + self._array.positions_m @ to_world).reshape(-1, 3)
         directions = (self._array.axes @ to_world).reshape(-1, 3)
         each = _dipoles.couplings(positions, directions, directions, _ONE_TAP, np.ascontiguousarray(places))
-        return (each.reshape(-1, len(self.mixing)) @ self.mixing).reshape(len(places), 3, len(soundings), self.channels)
+        return np.asarray(each.reshape(-1, len(self.mixing)) @ self.mixing).reshape(
+            len(places), 3, len(soundings), self.channels
+        )
 
     def rough(self, soundings: Soundings) -> Soundings:
         return soundings

@@ -110,7 +110,9 @@ class Engine:
         policy, noise = self._policy, float(soundings["noise"][-1])
         self._noise += 0.02 * (min(noise, 2 * self._noise) - self._noise) if self._noise else noise
         soundings["noise"] = np.fmax(soundings["noise"], _LEAST_NOISE * self._errors.unit)
-        placed = np.isfinite(soundings["position"][:, :2].sum(axis=1) + soundings["rotation"][:, 0, 0] + soundings["uncertainty_m"])
+        placed = np.isfinite(
+            soundings["position"][:, :2].sum(axis=1) + soundings["rotation"][:, 0, 0] + soundings["uncertainty_m"]
+        )
         if not placed.all():
             self._sample = round(soundings["sample"][-1])
             yield from self._list_unplaced(self._unplaced.add(soundings[~placed], self.threshold))
@@ -194,10 +196,15 @@ class Engine:
         """A source whose best soundings have left the store stays as it is: the rest would only make it worse."""
         return bool(len(self._store.around(source.position, source.closest_m + 0.1 * source.width_m)[0]))
 
-    def _fit(self, discs: list[tuple[Floats, float]], width_m: float, free: list[FittedSource], *, learn: bool) -> Fit | None:
+    def _fit(
+        self, discs: list[tuple[Floats, float]], width_m: float, free: list[FittedSource], *, learn: bool
+    ) -> Fit | None:
         if (window := self._windows.around(discs, width_m, learn=learn)) is None:
             return None
-        least, reach_m = _FELT * self._policy.threshold, max(apart_m(place, window.origin) + radius_m for place, radius_m in discs)
+        least, reach_m = (
+            _FELT * self._policy.threshold,
+            max(apart_m(place, window.origin) + radius_m for place, radius_m in discs),
+        )
         near = self._sources.near(window.origin, _INFLUENCE_WIDTHS * window.width_m)
         around = [each for each in near if each not in free and self._signal(each, window.origin, reach_m) > least]
         return Fit(self._model, self._policy, self._errors, window, around)
@@ -214,7 +221,11 @@ class Engine:
         own = window.distances_m(np.zeros(3)) <= 0.6 * policy.stretch_widths * window.width_m
         sizes = self._model.sizes(fit.values[0]) * own
         # Quiet ground needs no search, but now and then it must show how quiet it is.
-        if sizes.max() < policy.faintest * policy.threshold / 2 and self._searches % 4 and self._searches > _FIRST_SEARCHES:
+        if (
+            sizes.max() < policy.faintest * policy.threshold / 2
+            and self._searches % 4
+            and self._searches > _FIRST_SEARCHES
+        ):
             return
         fit.settle(none, np.zeros((0, self._model.amounts)))
         if richer := fit.richer():
@@ -222,7 +233,9 @@ class Engine:
             closest_m = float(window.distances_m(richer.places[0]).min())
             radius_m = math.hypot(self._windows.width_m(visit.place[2], -position[2]), closest_m)
             known = len(self._sources)
-            yield from self._explain(_Visit(position, radius_m), visit.width_m, (visit.place, position, richer.amounts[0]))
+            yield from self._explain(
+                _Visit(position, radius_m), visit.width_m, (visit.place, position, richer.amounts[0])
+            )
             # That anomaly need not have been the only one, nor the pick.
             if visit.follow_ups < (policy.follow_ups if len(self._sources) > known else 1):
                 self._waiting.append(replace(visit, follow_ups=visit.follow_ups + 1))
@@ -241,18 +254,33 @@ class Engine:
                 yield self._list_unfitted(pick, float(unexplained.max()))
             return
         for target in self._targets.near(window.origin, window.width_m / 2):
-            if "unfitted" in target.flags and window.distances_m(target.position - window.origin).min() < policy.apart_m:
+            if (
+                "unfitted" in target.flags
+                and window.distances_m(target.position - window.origin).min() < policy.apart_m
+            ):
                 yield self._targets.withdraw(target.fields["id"], GROUND)
         peak, pick = float(sizes.max()), window.soundings.positions[sizes.argmax()] + window.origin
         if peak >= policy.threshold and not self._targets.near(pick, window.width_m / 2):
             fields = {"easting": float(pick[0]), "northing": float(pick[1]), "peak": peak / policy.threshold}
-            yield Result("dismissed", fields | {"reason": "noise" if fit.spikes[sizes.argmax()] else GROUND}, policy.name)
+            yield Result(
+                "dismissed", fields | {"reason": "noise" if fit.spikes[sizes.argmax()] else GROUND}, policy.name
+            )
 
-    def _explain(self, visit: _Visit, width_m: float, hint: tuple[Floats, Floats, Floats] | None = None) -> Iterator[Result]:
+    def _explain(
+        self, visit: _Visit, width_m: float, hint: tuple[Floats, Floats, Floats] | None = None
+    ) -> Iterator[Result]:
         policy = self._policy
         # One that lies beside the track was fitted to the nearest of it, and may be another's mirror image.
-        reach_m, near = policy.group_widths * width_m, self._sources.near(visit.place, (1 + policy.group_widths) * width_m)
-        near = [each for each in near if apart_m(each.position, visit.place) < reach_m + max(each.closest_m, visit.source.closest_m if visit.source else 0)]
+        reach_m, near = (
+            policy.group_widths * width_m,
+            self._sources.near(visit.place, (1 + policy.group_widths) * width_m),
+        )
+        near = [
+            each
+            for each in near
+            if apart_m(each.position, visit.place)
+            < reach_m + max(each.closest_m, visit.source.closest_m if visit.source else 0)
+        ]
         free = [each for each in near if self._has_soundings(each)][: policy.most_sources - 1]
         discs = [(visit.place, visit.width_m), *((each.position, each.width_m) for each in free)]
         if (fit := self._fit(discs + ([(hint[0], width_m)] if hint else []), width_m, free, learn=False)) is None:
@@ -276,17 +304,22 @@ class Engine:
         for source, others in [*((each, free) for each in found), *((each, found) for each in free)]:
             if all(math.dist(source.position, each.position) > policy.apart_m for each in others):
                 for other in self._sources.near(source.position, 3 * fit.window.width_m):
-                    if other not in found and self._signal(source, other.position, other.width_m / 2) > policy.disturbing * other.peak:
+                    if (
+                        other not in found
+                        and self._signal(source, other.position, other.width_m / 2) > policy.disturbing * other.peak
+                    ):
                         self._revisit(other, visit.follow_ups + 1)
 
     def _signal(self, source: FittedSource, place: Floats, radius_m: float) -> float:
         """Roughly the most that a source adds within this radius of a place."""
         range_m = source.height_m - float(source.position[2])
         edge_m = max(apart_m(source.position, place) - radius_m, source.closest_m)
-        return float(source.peak * (math.hypot(source.closest_m, range_m) / math.hypot(edge_m, range_m)) ** self._model.falloff)
+        return float(
+            source.peak * (math.hypot(source.closest_m, range_m) / math.hypot(edge_m, range_m)) ** self._model.falloff
+        )
 
     def _replace(self, old: list[FittedSource], new: list[FittedSource], width_m: float) -> Iterator[Result]:
-        """Each id goes to the nearest new source. Additions go out first, so that a reader's list never lacks an item."""
+        """Each id goes to the nearest new source. Additions go out first, so a reader's list never lacks an item."""
         left = [each for each in old if each.target_id in self._targets]
         pairs = [(apart_m(a.position, b.position), a, b) for a in left for b in new]
         for distance_m, before, after in sorted(pairs, key=lambda pair: pair[0]):
@@ -318,7 +351,11 @@ class Engine:
     def _is_placed(self, source: FittedSource, width_m: float) -> bool:
         policy = self._policy
         fits = source.misfit < policy.worst_misfit or "poor_fit" not in source.flags
-        return fits and source.closest_m < policy.reach_widths * width_m and source.error_m < policy.placed_widths * width_m
+        return (
+            fits
+            and source.closest_m < policy.reach_widths * width_m
+            and source.error_m < policy.placed_widths * width_m
+        )
 
     def _reason_not_to_list(self, source: FittedSource, width_m: float) -> str | None:
         if GROUND in source.flags:
@@ -330,7 +367,9 @@ class Engine:
         return "faint" if share < policy.listed or (source.misfit > 1 and "poor_fit" not in source.flags) else None
 
     def _publish(self, source: FittedSource, width_m: float) -> Iterator[Result]:
-        unfitted = [each.fields["id"] for each in self._targets.near(source.position, width_m) if "unfitted" in each.flags]
+        unfitted = [
+            each.fields["id"] for each in self._targets.near(source.position, width_m) if "unfitted" in each.flags
+        ]
         placed, has_depth = self._is_placed(source, width_m), "no_depth" not in source.flags
         blend_m = 0.0 if placed else self._policy.placed_widths * width_m
         fields = {

@@ -4,10 +4,13 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from rtdaq.arrays import Floats, Phasors
-from rtdaq.tracking.inversion.covariance import Covariance, Scales, Term
+from rtdaq.tracking.inversion.covariance import Scales, Term
 from rtdaq.tracking.inversion.sources import STEP_M, signals
 from rtdaq.tracking.models.forward import Model, Soundings, pose_rows
 from rtdaq.tracking.survey.policy import Policy
@@ -19,7 +22,7 @@ from rtdaq.tracking.survey.window import Window
 _DIAMETER_WIDTHS = 2.9
 _ANGLES, _FINE_ANGLES = 36, 720
 _MODEL_SHARE = 0.01  # What is left of a sounding's signal when all else has been allowed for.
-# A fix's error is mostly slow, so a pass shares it. What changes from sounding to sounding is mostly the cart's rocking.
+# A fix's error is mostly slow, so a pass shares it. What changes between soundings is mostly the cart's rocking.
 _OWN_SHARE, _MOST_OWN_M = 0.3, 0.015
 _STEADY_WIDTHS, _LINEAR_WIDTHS = 0.03, 0.08
 _MOST_BLUR, _CURVATURE = 0.15, 8.0  # A shift of one width would leave this many times the signal, beyond its slope.
@@ -39,10 +42,23 @@ class Errors:
     def __init__(self, model: Model, policy: Policy) -> None:
         self._model = model
         self._walked = policy.carriage == "staff"
-        self.unit = policy.threshold / float(model.sizes(np.eye(model.channels)).max())  # The threshold, in one channel.
+        self.unit = policy.threshold / float(
+            model.sizes(np.eye(model.channels)).max()
+        )  # The threshold, in one channel.
         quiet, moving = (1e-5, 1e6), (0.3, 4.0)
         blur = (5.0 if self._walked else 1e-3, 100.0)  # A stated uncertainty may be far too cautious.
-        self.scales = Scales({"ground": quiet, "drift": quiet, "leakage": (1e-4, 100.0), "noise": quiet, "pose": moving, "model": moving, "curvature": (1e-3, 4.0), "blur": blur})
+        self.scales = Scales(
+            {
+                "ground": quiet,
+                "drift": quiet,
+                "leakage": (1e-4, 100.0),
+                "noise": quiet,
+                "pose": moving,
+                "model": moving,
+                "curvature": (1e-3, 4.0),
+                "blur": blur,
+            }
+        )
         self.polarity = 0  # Of every item, once a clear one has shown which way round the instrument is wired.
         self._transfer = lru_cache(8)(self._ground_transfer)
 
@@ -55,7 +71,11 @@ class Errors:
         terms = [
             Term("zero", (10 * unit + largest) * zeros),
             Term("drift", 0.3 * unit * zeros * (times / (np.abs(times).max() or 1.0))[:, None], patchy=True),
-            Term("noise", 0.1 * unit * np.broadcast_to(np.eye(channels)[:, None], (channels, *window.known.shape)), own=True),
+            Term(
+                "noise",
+                0.1 * unit * np.broadcast_to(np.eye(channels)[:, None], (channels, *window.known.shape)),
+                own=True,
+            ),
         ]
         if records["leaking"].any():
             leaks = window.levelled(records["leaking"].T[:, None, :, None] * np.eye(channels)[:, None])
@@ -70,12 +90,18 @@ class Errors:
             if not kind:
                 terms += waves.terms(f"ground {kind}", answers[waves.rings[:, None], angles, soundings.drives] * phases)
             if channels > 1:  # The cart's own bouncing and rocking change what it reads of uniform ground.
-                terms += [Term(f"ground {kind} height", uniform[:1], own=True), Term(f"ground {kind} tilt", uniform[1:], own=True)]
+                terms += [
+                    Term(f"ground {kind} height", uniform[:1], own=True),
+                    Term(f"ground {kind} tilt", uniform[1:], own=True),
+                ]
         return terms
 
     def _ground_transfer(self, scale: int) -> tuple[Waves, Phasors, Floats]:
         """Kind × ring × angle × drive × channel; and kind × (level, two slopes) × drive × channel. All have size 1."""
-        waves, angles = Waves(self._model.rings, _DIAMETER_WIDTHS * 2 ** (scale / 4)), np.arange(_ANGLES) * math.tau / _ANGLES
+        waves, angles = (
+            Waves(self._model.rings, _DIAMETER_WIDTHS * 2 ** (scale / 4)),
+            np.arange(_ANGLES) * math.tau / _ANGLES,
+        )
         rad_per_m = waves.wavenumbers[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
         answers = self._model.ground(rad_per_m.reshape(-1, 2))
         harmonics = np.fft.fft(answers.reshape(len(answers), self._model.rings, _ANGLES, *answers.shape[2:]), axis=2)
@@ -114,7 +140,11 @@ class Errors:
         # A cart's error of position is a steady shift, which can be fitted as far as a reading is linear in it. A
         # walker's is not steady unless it is small. What is not fitted blurs the whole of an anomaly.
         widths = window.records["uncertainty_m"] / window.width_m
-        linear = np.clip(2 - widths / _STEADY_WIDTHS, 0, 1) if self._walked else _LINEAR_WIDTHS / np.maximum(widths, _LINEAR_WIDTHS)
+        linear = (
+            np.clip(2 - widths / _STEADY_WIDTHS, 0, 1)
+            if self._walked
+            else _LINEAR_WIDTHS / np.maximum(widths, _LINEAR_WIDTHS)
+        )
         over = np.exp(-0.4 * np.array([window.distances_m(place) / window.width_m for place in places]) ** 4)
         blur = (1 - linear) * np.minimum(widths, _MOST_BLUR) * np.linalg.norm(peaks[:, None] * over, axis=0)
         sizes = channels * np.sqrt(np.square(each).mean(axis=2).sum(axis=0))[:, None]
@@ -137,7 +167,9 @@ class Errors:
         """The signal's derivatives by turns of the body about its antenna, whose place is the one that was measured."""
         soundings, antennas, turns = self._model.rough(window.soundings), window.records["antenna_m"][:, :, None], []
         for change in soundings.rotations @ (STEP_M * _TURNS[:, None]):
-            poses = pose_rows(soundings.positions - (change @ antennas)[..., 0], soundings.rotations + change, soundings.sweeps)
+            poses = pose_rows(
+                soundings.positions - (change @ antennas)[..., 0], soundings.rotations + change, soundings.sweeps
+            )
             couplings = self._model.couplings(Soundings(soundings.drives, poses), places)
             turns.append((np.tensordot(amounts, couplings, 2) - signal) / STEP_M)
         return np.array(turns)
@@ -153,7 +185,9 @@ class Errors:
         of_pass = window.passes == np.arange(window.passes[-1] + 1)[:, None]
         by_pass = (of_pass[:, None] * shared)[..., None] * slopes
         along = np.cos(np.outer([math.pi, math.tau], progress(records, window.passes)))[:, None, None, :, None] / 2
-        each = np.eye(model.drives * model.channels).reshape(-1, model.drives, model.channels)[:, window.soundings.drives]
+        each = np.eye(model.drives * model.channels).reshape(-1, model.drives, model.channels)[
+            :, window.soundings.drives
+        ]
         in_body = np.einsum("sij,isc->jsc", window.soundings.rotations, slopes[:3])
         return [
             Term("pose own", own[..., None] * slopes, own=True),
@@ -176,7 +210,7 @@ class Errors:
         return np.asarray(np.square(window.records["noise"]) + self.scales["noise"] * (0.1 * self.unit) ** 2)
 
 
-def _unit(table: Floats) -> Floats:
+def _unit(table: NDArray[Any]) -> NDArray[Any]:
     """So that each entry of the first two axes has a mean square of 1."""
     squares = np.square(np.abs(table)).mean(axis=tuple(range(2, table.ndim)), keepdims=True)
     return np.asarray(table / np.sqrt(squares + 1e-300))

@@ -52,7 +52,11 @@ class Fit:
     @cached_property
     def _background(self) -> Covariance:
         noise = np.where(self.window.known, self.window.records["noise"][:, None], np.inf)
-        return Covariance(noise, [*self.errors.background(self.window, np.abs(self.values[0]).max()), *self._of_neighbours], self.errors.scales)
+        return Covariance(
+            noise,
+            [*self.errors.background(self.window, np.abs(self.values[0]).max()), *self._of_neighbours],
+            self.errors.scales,
+        )
 
     def settle(self, places: Floats, amounts: Floats) -> None:
         """Fit sources from these starts. Most errors grow with the signal, so they follow the fit."""
@@ -77,7 +81,9 @@ class Fit:
         around = sliding_window_view(np.pad(squares, reach), 2 * reach + 1)
         steps_m = np.linalg.norm(np.diff(self.window.soundings.positions, axis=0), axis=1)
         dense = np.minimum(np.append(steps_m, np.inf), np.append(np.inf, steps_m)) < _DENSE_WIDTHS * self.window.width_m
-        spikes = dense & (squares > np.maximum(self._policy.outlier, _SPIKE * np.delete(around, reach, axis=1).max(axis=1)))
+        spikes = dense & (
+            squares > np.maximum(self._policy.outlier, _SPIKE * np.delete(around, reach, axis=1).max(axis=1))
+        )
         if spikes.any():
             self.spikes |= spikes
             term = Term("spikes", np.eye(left.shape[1])[:, None] * 3 * left * spikes[:, None], own=True)
@@ -100,7 +106,9 @@ class Fit:
         return (deviance(before) - deviance(after)) / self._penalty
 
     def gains(self) -> Floats:
-        return np.array([self._gain(self.solution.without(index), self.solution.residuals) for index in range(len(self.solution))])
+        return np.array(
+            [self._gain(self.solution.without(index), self.solution.residuals) for index in range(len(self.solution))]
+        )
 
     def richer(self, hint: Floats | None = None) -> Solution | None:
         """With one more source, if that passes the test."""
@@ -109,7 +117,9 @@ class Fit:
             return None
         if not (starts := [each for each in (self.candidate(), hint) if each is not None]):
             return None
-        richer = min((self.descend(np.vstack([self.solution.places, each])) for each in starts), key=lambda each: each.cost)
+        richer = min(
+            (self.descend(np.vstack([self.solution.places, each])) for each in starts), key=lambda each: each.cost
+        )
         if not self._passes(richer, -1) or self._faint(richer, 1.0)[-1]:
             return None
         self.crowded = count > policy.most_sources
@@ -141,7 +151,9 @@ class Fit:
         if not (solution := self.solution):
             return []
         gains = self.gains()
-        doubtful = (gains - self._unphysical(solution) / self._penalty < 1.2 * self._penalties(solution)) | self._faint(solution)
+        doubtful = (gains - self._unphysical(solution) / self._penalty < 1.2 * self._penalties(solution)) | self._faint(
+            solution
+        )
         for pair in self._pairs(solution, _MERGED_WIDTHS * self.window.width_m):
             doubtful[min(pair, key=gains.__getitem__)] = True
         return [index for index in np.argsort(gains).tolist() if doubtful[index]]
@@ -152,7 +164,10 @@ class Fit:
         starts, amounts, rest = solution.places.copy(), solution.amounts.copy(), np.arange(len(solution)) != index
         for pair in [each for each in self._pairs(solution, _MERGED_WIDTHS * self.window.width_m) if index in each][:1]:
             shares = np.sqrt(np.abs(self.gains()[list(pair)])) + 1e-9
-            starts[list(pair)], amounts[list(pair)] = shares @ starts[list(pair)] / shares.sum(), amounts[list(pair)].sum(axis=0)
+            starts[list(pair)], amounts[list(pair)] = (
+                shares @ starts[list(pair)] / shares.sum(),
+                amounts[list(pair)].sum(axis=0),
+            )
         self.settle(starts[rest], amounts[rest])
         if self._faint(solution)[index] or not self._passes(self.descend(solution.places), index, _HYSTERESIS):
             return True
@@ -178,18 +193,29 @@ class Fit:
 
     def _unphysical(self, solution: Solution) -> Floats:
         """For each source: how much of its gain it owes to amounts that no item could have, at the least."""
-        bounds = self.model.bounds * (self.errors.polarity or np.sign(solution.amounts @ self.model.bounds.sum(axis=0))[:, None, None])
-        covariances = np.reshape([solution.covariance(index)[3:, 3:] for index in range(len(solution))], (-1, self.model.amounts, self.model.amounts))
+        bounds = self.model.bounds * (
+            self.errors.polarity or np.sign(solution.amounts @ self.model.bounds.sum(axis=0))[:, None, None]
+        )
+        covariances = np.reshape(
+            [solution.covariance(index)[3:, 3:] for index in range(len(solution))],
+            (-1, self.model.amounts, self.model.amounts),
+        )
         beyond = np.minimum(bounds @ solution.amounts[:, :, None], 0)[..., 0]
         return np.asarray((beyond**2 / ((bounds @ covariances) * bounds).sum(axis=2)).max(axis=1, initial=0))
 
     def _pairs(self, solution: Solution, apart_m: float) -> list[tuple[int, int]]:
         places = solution.places[:, :2].tolist()
-        return [(a, b) for a, b in itertools.combinations(range(len(places)), 2) if math.dist(places[a], places[b]) < apart_m]
+        return [
+            (a, b)
+            for a, b in itertools.combinations(range(len(places)), 2)
+            if math.dist(places[a], places[b]) < apart_m
+        ]
 
     def _freedom(self, count: int) -> int:
         window = self.window
-        return int(window.known.sum() - np.count_nonzero(window.groups @ window.known)) - count * (3 + self.model.amounts)
+        return int(window.known.sum() - np.count_nonzero(window.groups @ window.known)) - count * (
+            3 + self.model.amounts
+        )
 
     def limits(self, starts: Floats) -> Floats:
         """The lowest and the highest places to which one descent may take each source."""
@@ -252,7 +278,9 @@ class Fit:
             chi2 = float(core @ squares / (core @ counts + 1e-300))
             poor = (misfit > POOR_MISFIT and chi2 > _POOR_CHI2) or misfit**2 - 2 * of_noise > policy.poor_misfit**2
             nearest, over = records[distances_m.argmin()], distances_m < distances_m.min() + 0.6 * window.width_m
-            others_m = np.hypot(*(np.vstack([np.delete(solution.places, index, axis=0), self._around[0]]) - place)[:, :2].T)
+            others_m = np.hypot(
+                *(np.vstack([np.delete(solution.places, index, axis=0), self._around[0]]) - place)[:, :2].T
+            )
             conditions = {
                 "poor_fit": poor or self.crowded or (others_m < policy.apart_m).any(),
                 "overlapping": (others_m < 3 * policy.apart_m).any(),
@@ -262,7 +290,9 @@ class Fit:
             }
             variance = max(chi2, solution.cost / max(self._freedom(len(solution)), 1), 0.5)
             fix_m = float(nearest["uncertainty_m"])
-            lever_m = float(nearest["antenna_m"][2] + window.heights_m.min() - position[2]) * bool(nearest["antenna_m"].any())
+            lever_m = float(nearest["antenna_m"][2] + window.heights_m.min() - position[2]) * bool(
+                nearest["antenna_m"].any()
+            )
             shared = fix_m**2 - (1 - _SHARED_BY_PASSES**2) * min(fix_m, _WANDER_M) ** 2
             source = FittedSource(
                 position,

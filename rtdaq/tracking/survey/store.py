@@ -46,7 +46,7 @@ class SoundingStore:
         for sounding, place in zip(soundings, soundings["position"][:, :2].tolist(), strict=True):
             slot = self._added % len(self._ring)
             if self._added >= len(self._ring):
-                oldest = cell_of(*self._places[slot], _CELL_M)
+                oldest = cell_of(self._places[slot, 0], self._places[slot, 1], _CELL_M)
                 del self._cells[oldest][0]
                 if not self._cells[oldest]:
                     del self._cells[oldest]

@@ -44,7 +44,9 @@ def progress(soundings: Records, passes: Integers) -> Floats:
 
 class Ground:
     def __init__(self) -> None:
-        self._scales = Scales({"relief": (1e-5, 1e3), "wander": (0.1, 100.0), "height": (0.1, 1e4), "rocking": (0.01, 1e3)})
+        self._scales = Scales(
+            {"relief": (1e-5, 1e3), "wander": (0.1, 100.0), "height": (0.1, 1e4), "rocking": (0.01, 1e3)}
+        )
 
     def surface(
         self, soundings: Records, passes: Integers, origin: Floats, diameter_m: float, *, tilts: bool, learn: bool
@@ -63,7 +65,9 @@ class Ground:
         relief = waves.terms("relief", answers * (_RELIEF_M[waves.rings, None] * waves.phases(feet))[..., None])
         channels, errors_m = np.eye(3)[:, None, : values.shape[1]], _HEIGHT_SHARE * soundings["uncertainty_m"][:, None]
         of_pass = (passes == np.arange(passes[-1] + 1)[:, None])[..., None]
-        wander = np.concatenate([of_pass[..., 0] * np.cos(n * math.pi * progress(soundings, passes)) / n for n in (1, 2, 3)])
+        wander = np.concatenate(
+            [of_pass[..., 0] * np.cos(n * math.pi * progress(soundings, passes)) / n for n in (1, 2, 3)]
+        )
         level = Term("level", np.broadcast_to(channels[:1], (1, *values.shape)))
         others = [
             level,

@@ -21,7 +21,7 @@ class Target:
 
 
 class TargetList:
-    """Ids are never used again. Past `capacity` the oldest targets are forgotten here, and stay on the published list."""
+    """Ids are never used again. Past `capacity` the oldest targets are forgotten here, and stay on published lists."""
 
     def __init__(self, name: str, capacity: int = 50_000) -> None:
         self._name, self._capacity = name, capacity

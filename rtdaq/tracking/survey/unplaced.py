@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtdaq.arrays import Records
+from rtdaq.dsp.running import running_median
 from rtdaq.tracking.models.forward import Model
 
 _LONGEST_S = 10.0
@@ -26,10 +27,10 @@ class Unplaced:
         if not self._spell:
             return
         spell, self._spell = np.concatenate(self._spell), []
-        values = np.ma.masked_invalid(spell["values"][:, 0])
-        for drive in np.unique(spell["drive"]):
-            values[spell["drive"] == drive] -= np.ma.median(values[spell["drive"] == drive], axis=0)
-        sizes = self._model.sizes(values.filled(0.0))
+        values = spell["values"][:, 0].copy()
+        for rows in (spell["drive"] == drive for drive in np.unique(spell["drive"])):
+            values[rows] -= running_median(values[rows], int(rows.sum()))
+        sizes = self._model.sizes(np.nan_to_num(values))
         # One sounding alone may be a spike. Each drive sees an item differently, so a cycle of them counts as one.
         cycle = np.lib.stride_tricks.sliding_window_view(np.pad(sizes, self._model.drives), 2 * self._model.drives + 1)
         loud = np.flatnonzero(np.sort(cycle, axis=1)[:, -2] >= threshold)

@@ -16,7 +16,9 @@ class Waves:
     def __init__(self, rings: int, diameter_m: float) -> None:
         self.wavenumbers = math.tau / diameter_m * np.array(_RINGS[:rings])
         self.rings, self.angles, self._bounds = _directions(rings)
-        self.rad_per_m = self.wavenumbers[self.rings, None] * np.column_stack([np.cos(self.angles), np.sin(self.angles)])
+        self.rad_per_m = self.wavenumbers[self.rings, None] * np.column_stack(
+            [np.cos(self.angles), np.sin(self.angles)]
+        )
 
     def phases(self, places: Floats) -> Phasors:
         """Wave × place. Each ring's waves add up to a variance of 1."""
@@ -27,7 +29,10 @@ class Waves:
     def terms(self, name: str, answers: Phasors) -> list[Term]:
         """From what each wave adds to the readings (wave × sounding × channel)."""
         effects = np.stack([answers.real, answers.imag], axis=1).reshape(-1, *answers.shape[1:])
-        return [Term(f"{name} {ring}", part, patchy=True) for ring, part in enumerate(np.split(effects, 2 * self._bounds[1:-1]))]
+        return [
+            Term(f"{name} {ring}", part, patchy=True)
+            for ring, part in enumerate(np.split(effects, 2 * self._bounds[1:-1]))
+        ]
 
 
 @cache
