@@ -44,7 +44,7 @@ class DigList:
         soundings["leaking"] = _MISMATCH * stretch.field_nt
         yield from self.engine.add(soundings)
         placed = np.flatnonzero(np.isfinite(stretch.position[:, 0] + stretch.rotation[:, 0, 0]))
-        nearby = self.engine.sources_near(stretch.position[placed[-1]], _REACH_M) if len(placed) else []
+        nearby = self.engine.sources.near(stretch.position[placed[-1]], _REACH_M) if len(placed) else []
         self._places, self._moments = np.reshape([(s.position, s.amounts[0]) for s in nearby], (-1, 2, 3)).swapaxes(
             0, 1
         )

@@ -10,7 +10,7 @@ from rtdaq.arrays import Floats
 from rtdaq.messages import Result, notice
 from rtdaq.tracking.inversion.sources import Inversion
 from rtdaq.tracking.models.magnetic import DIRECTION_ERROR_RAD, TotalField, angle_deg
-from rtdaq.tracking.survey.selection import Fit
+from rtdaq.tracking.survey.fit import Fit
 from rtdaq.tracking.survey.sources import FittedSource
 
 _FEWEST_ITEMS = 3

@@ -10,9 +10,9 @@ from rtdaq.tracking.classify.library import Library
 from rtdaq.tracking.classify.static import is_ferrous, is_rock, static_shares
 from rtdaq.tracking.models.gates import Gates
 from rtdaq.tracking.models.induction import tensors_of
-from rtdaq.tracking.survey.engine import GROUND
-from rtdaq.tracking.survey.selection import Fit
+from rtdaq.tracking.survey.fit import Fit
 from rtdaq.tracking.survey.sources import FittedSource
+from rtdaq.tracking.survey.targets import GROUND
 
 _UNKNOWN = (
     *("polarizability", "polarizability_uncertainty", "gates_s", "decay_s", "ferrous", "shape", "shape_confidence"),

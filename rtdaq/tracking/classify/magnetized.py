@@ -11,7 +11,7 @@ from rtdaq.messages import Result
 from rtdaq.tracking.classify.earth_check import EarthCheck
 from rtdaq.tracking.models.fields import NT_M3_PER_AM2
 from rtdaq.tracking.models.magnetic import TotalField, angle_deg
-from rtdaq.tracking.survey.selection import Fit
+from rtdaq.tracking.survey.fit import Fit
 from rtdaq.tracking.survey.sources import FittedSource
 
 _STEEPEST_NT_PER_M = 735.0  # The largest magnitude of a dipole's gradient, at 1 m and for each A·m².

@@ -37,6 +37,7 @@ class Policy:
     fewest_readings: int = 30  # A window with fewer widens, to at most three times.
     spacing_widths: float = 0.04  # Between the soundings that are kept, so that a halt outweighs nothing.
     stretch_widths: float = 0.8  # So much new track is searched for anomalies at a time.
+    search_widths: float = 0.85  # The radius of the window in which that is done.
     group_widths: float = 0.7  # Sources this near to an anomaly are fitted with it.
     passed_widths: float = 0.55  # A source is fitted again when the sensors are this far past it,
     growth: float = 0.25  # if its soundings have grown by this share.

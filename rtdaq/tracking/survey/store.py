@@ -66,3 +66,6 @@ class SoundingStore:
 
     def take(self, slots: Integers) -> Records:
         return self._ring.take(slots)
+
+    def count(self, place: Floats, radius_m: float) -> int:
+        return len(self.around(place, radius_m)[0])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,11 @@ _MOST_SOUNDINGS = 260
 _SURFACE_SOUNDINGS = 64
 _SURFACE_WIDTHS = 2.0
 _NEW_PASS_S = 1.0
+
+
+class Disc(NamedTuple):
+    place: Floats
+    radius_m: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,8 +70,8 @@ class Windows:
     def width_m(self, height_m: float, depth_m: float = _USUAL_DEPTH_M) -> float:
         return self._model.width_m(max(height_m, 0.0) + min(max(depth_m, _USUAL_DEPTH_M), 4 * _USUAL_DEPTH_M))
 
-    def around(self, discs: Sequence[tuple[Floats, float]], width_m: float, *, learn: bool = False) -> Window | None:
-        """Within any of these places' radii. None if there is too little for a fit."""
+    def around(self, discs: Sequence[Disc], width_m: float, *, learn: bool = False) -> Window | None:
+        """Within any of these discs. None if there is too little for a fit."""
         policy, origin = self._policy, np.array([*discs[0][0][:2], 0.0])
         centres, radii_m = np.array([place[:2] for place, _ in discs]) - origin[:2], np.array([r for _, r in discs])
         reach_m = max(float((np.hypot(*centres.T) + radii_m).max()), _SURFACE_WIDTHS * width_m)
