@@ -41,6 +41,7 @@ class MagnetometerStage:
         if isinstance(event, Placed):
             if (sensors := (fields_nt := event.table("fields_nt")).shape[1]) != self._profile.sensors:
                 raise ValueError(f"the survey has {sensors} sensors, and the settings {self._profile.sensors}")
+            self._survey.engine.patient = True
             heights_m, diurnal_nt = event.table("heights_m"), event.column("diurnal_nt")
             yield Readings(event.column("sample"), Group(fields_nt, None, None, heights_m, diurnal_nt, event.last))
         elif self._front_end and isinstance(event, SerialBytes):

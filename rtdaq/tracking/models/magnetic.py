@@ -1,6 +1,7 @@
 """The forward models of magnetometers. A source's amounts are its moment east, north and up, in A·m²."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -23,6 +24,11 @@ def angle_deg(one: Floats, other: Floats) -> float:
     return math.degrees(math.atan2(math.hypot(*np.cross(one, other)), one @ other))
 
 
+@lru_cache(4)
+def _across(*direction: float) -> Floats:
+    return np.linalg.svd(np.array([direction]))[2][1:]
+
+
 def _length_m(moment_am2: Floats) -> float:
     """The Earth's field induces about 0.5 A·m² in a steel rod of 81 by 300 mm."""
     return 0.38 * math.cbrt(math.hypot(*moment_am2.tolist()))
@@ -42,7 +48,7 @@ class TotalField:
 
     def across(self) -> Floats:
         """Two unit vectors at right angles to the Earth's field and to each other."""
-        return np.linalg.svd(self.direction[None])[2][1:]
+        return _across(*self.direction.tolist())
 
     def couplings(self, soundings: Soundings, places: Floats) -> Floats:
         return self._along(self.direction, soundings, places)
@@ -71,7 +77,7 @@ class TotalField:
         return _length_m(amounts)
 
     def _sideways(self, soundings: Soundings, places: Floats, amounts: Floats) -> Floats:
-        return np.array([np.tensordot(amounts, self._along(way, soundings, places), 2) for way in self.across()])
+        return np.array([np.einsum("pa,pasc->sc", amounts, self._along(way, soundings, places)) for way in self.across()])
 
     def _along(self, direction: Floats, soundings: Soundings, places: Floats) -> Floats:
         rows = soundings.positions.copy(), np.tile(direction, (len(soundings), 1)), self._stride * soundings.sweeps

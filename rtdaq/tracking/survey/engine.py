@@ -28,6 +28,8 @@ from rtdaq.tracking.survey.window import Disc, Windows
 
 _MOST_SOURCES = 50_000
 _INFLUENCE_WIDTHS, _FELT = 8, 0.02  # A neighbour counts within so many widths, if it adds this share of the threshold.
+_BATCH_VISITS = 1000
+_QUIET_SEARCHES = 8
 _NOISE_MARGIN = 8
 _LEAST_NOISE = 0.03  # Of the threshold. Data with no noise at all still has errors of model.
 
@@ -45,6 +47,7 @@ class Engine:
 
     def __init__(self, model: Model, policy: Policy, describer: Describer) -> None:
         self.model, self.policy, self.describer = model, policy, describer
+        self.patient = False  # Nobody waits for a file's targets, so most are fitted once, with the lines on both sides.
         self.sources: ByPlace[FittedSource] = ByPlace(2.0)
         self._store = SoundingStore(self.blank(policy.capacity))
         self._windows, self._errors = Windows(model, policy, self._store), Errors(model, policy)
@@ -74,8 +77,9 @@ class Engine:
 
     def finish(self) -> Iterator[Result]:
         yield from self.interrupt()
+        yield from self._stamped(self._work_batch())
         self._schedule.repeat_first()
-        yield from self.interrupt()
+        yield from self._stamped(self._work(math.inf))
         yield from self._targets.warnings()
 
     def _stamped(self, results: Iterator[Result]) -> Iterator[Result]:
@@ -103,17 +107,28 @@ class Engine:
                 self._moved, self._warned = sample, False
                 self._store.add(soundings[row : row + 1])
                 schedule.follow(drive, place, height_m, width_m)
-                yield from self._work(1 + len(schedule.waiting) // 4)
+                yield from self._work_if_due(1 + len(schedule.waiting) // 4)
                 continue
             if sample - self._moved > policy.halt_s * policy.rate_hz:
                 self._moved = math.inf
                 schedule.wind_up()
-                yield from self._work(math.inf)
+                yield from self._work_if_due(math.inf)
 
     def _wind_up(self) -> Iterator[Result]:
         self._schedule.wind_up()
-        yield from self._work(math.inf)
+        yield from self._work_if_due(math.inf)
         yield from self._list_unplaced(self._unplaced.end(self.threshold))
+
+    def _work_if_due(self, visits: float) -> Iterator[Result]:
+        if not self.patient:
+            yield from self._work(visits)
+        elif len(self._schedule.waiting) >= _BATCH_VISITS:
+            yield from self._work_batch()
+
+    def _work_batch(self) -> Iterator[Result]:
+        if waiting := self._schedule.waiting:
+            self._schedule.thin(self._windows.width_m(min(visit.height_m for visit in waiting)))
+        yield from self._work(math.inf)
 
     def _work(self, visits: float) -> Iterator[Result]:
         while visits > 0 and self._schedule.waiting:
@@ -143,8 +158,8 @@ class Engine:
         own = window.distances_m(np.zeros(3)) <= 0.6 * policy.stretch_widths * window.width_m
         sizes = self.model.sizes(fit.values[0]) * own
         # Quiet ground needs no search, but now and then it must show how quiet it is.
-        self._quiet += (quiet := bool(sizes.max() < policy.faintest * policy.threshold / 2))
-        if quiet and self._quiet % 4 and self._quiet > 2 * FIRST_STRETCHES:
+        self._quiet += (quiet := bool(sizes.max() < policy.listed_if_placed * policy.threshold / 2))
+        if quiet and self._quiet % _QUIET_SEARCHES and self._quiet > 2 * FIRST_STRETCHES:
             return
         fit.settle(np.zeros((0, 3)), np.zeros((0, self.model.amounts)))
         if found := richer(fit):

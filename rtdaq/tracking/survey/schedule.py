@@ -59,6 +59,16 @@ class Schedule:
             if distance_m**2 - nearest_m**2 > (self._policy.passed_widths * source.width_m) ** 2:
                 self._revisit_if_grown(source, self._policy.growth)
 
+    def thin(self, width_m: float) -> None:
+        """Visits that have waited see every line so far, so one serves for the stretches of all lines around it."""
+        kept: ByPlace[int] = ByPlace(width_m)
+        visits, self.waiting = self.waiting, deque()
+        for number, visit in enumerate(visits):
+            if visit.source or not kept.near(visit.place, self._policy.stretch_widths * width_m * 0.7):
+                self.waiting.append(visit)
+                if not visit.source:
+                    kept.put(number, visit.place)
+
     def watch(self, sources: list[FittedSource]) -> None:
         self._passing = dict.fromkeys(sources, math.inf) | self._passing
 
@@ -75,7 +85,7 @@ class Schedule:
     def repeat_first(self) -> None:
         visits, self._first = self._first, []
         self.waiting.extend(visits)
-        for source in list(self._sources) if visits else ():
+        for source in (each for visit in visits for each in self._sources.near(visit.place, 4 * visit.height_m + 1)):
             self.revisit(source)
 
     def _close(self, stretches: list[_Stretch]) -> None:
@@ -85,7 +95,7 @@ class Schedule:
             self.waiting.append(visit := Visit(places.mean(axis=0), float(places[:, 2].min())))
             if self.stretches <= FIRST_STRETCHES:
                 self._first.append(visit)
-            elif self.stretches == 2 * FIRST_STRETCHES:
+            elif self.stretches >= 2 * FIRST_STRETCHES and len(self.waiting) < FIRST_STRETCHES:
                 self.repeat_first()
 
     def _revisit_if_grown(self, source: FittedSource, growth: float) -> None:

@@ -6,6 +6,7 @@ them. How rough the ground is comes from the survey too, so those errors put no 
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _HEIGHT_SHARE = 1.3  # A receiver's error in height over its horizontal one. A p
 _WANDER_SHARE, _OWN_SHARE = 0.5, 0.3  # but for what changes along it, and what is new at each fix.
 _BUMPS_M = 1.6  # Wheels bridge the ground. What they leave unknown of its height goes with that of its slope.
 _ROCKING_RAD = 0.01
+_waves = lru_cache(8)(Waves)
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,11 +54,13 @@ class Ground:
         self, soundings: Records, passes: Integers, origin: Floats, diameter_m: float, *, tilts: bool, learn: bool
     ) -> Surface:
         """About the `origin`. With `tilts`, the soundings' pitch and roll are the ground's where they were measured."""
-        rotations, waves = soundings["rotation"], Waves(_RINGS, diameter_m)
+        rotations, waves = soundings["rotation"], _waves(_RINGS, diameter_m)
         feet = soundings["position"] - origin + (rotations @ soundings["foot_m"][:, :, None])[..., 0]
         rises = rotations[:, 2, :2] * tilts
         values = np.column_stack([feet[:, 2], np.where(rises == 0, np.nan, rises)])[:, : 3 if rises.any() else 1]
         known = np.isfinite(values)
+        if not known.any():
+            return Surface(waves, np.zeros(2 * len(waves.rings)), 0.0, 0.0, 0.0)
         level_m = float(feet[known[:, 0], 2].mean()) if known[:, 0].any() else 0.0
         values[:, 0] -= level_m
         # What a wave adds to the height, and to the rise of the body's x and y axes.
