@@ -86,7 +86,8 @@ class Errors:
         fading = np.exp(np.outer(waves.wavenumbers[waves.rings], window.heights_m.min() - window.heights_m))
         phases = (unit * fading * waves.phases(soundings.positions))[..., None]
         for kind, (answers, uniform) in enumerate(zip(table, unit / 3 * patterns[:, :, soundings.drives], strict=True)):
-            if not kind:
+            # From higher up, a further kind of ground looks so much like the first that it is not worth the time.
+            if not kind or window.heights_m.min() < window.width_m / 3:
                 terms += waves.terms(f"ground {kind}", answers[waves.rings[:, None], angles, soundings.drives] * phases)
             if channels > 1:  # The cart's own bouncing and rocking change what it reads of uniform ground.
                 terms += [
