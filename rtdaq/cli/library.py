@@ -39,7 +39,7 @@ def library_add(
     text = _text_to_extend(library, name)
     recording = Recording(folder, warn)
     latest = {each["id"]: each for each in offline.replay(recording) if each["topic"] == "target"}
-    chosen = _choose([each for each in latest.values() if "withdrawn" not in each["flags"]], target)
+    chosen = choose_target([each for each in latest.values() if "withdrawn" not in each["flags"]], target)
     if doubts := sorted((DOUBTS | {"partial_polarizability"}).intersection(chosen["flags"])):
         raise InputError(
             f"{chosen['id']} is flagged {', '.join(doubts)}, so it is no reference: "
@@ -103,14 +103,14 @@ def library_list(
         print(f"{printable(entry.name):<27} {entry.source:<10}{kind:<10}{sizes}  {printable(entry.note)}")
 
 
-def _choose(targets: "list[Message]", wanted: str | None) -> "Message":
+def choose_target(targets: "list[Message]", wanted: str | None) -> "Message":
     from rtdaq.targets import UNRESOLVED_MEANS, is_unresolved
 
     by_id = {each["id"]: each for each in targets if "polarizability" in each and not is_unresolved(each)}
     unresolved = [each["id"] for each in targets if is_unresolved(each)]
     if wanted in unresolved or (wanted is None and unresolved and not by_id):
         raise InputError(
-            f"{wanted or unresolved[0]} is unresolved ({UNRESOLVED_MEANS}), so it has no polarizability to keep: "
+            f"{wanted or unresolved[0]} is unresolved ({UNRESOLVED_MEANS}), so it has no polarizability: "
             "survey the item again, by itself, on lines that pass over it"
         )
     if not by_id:

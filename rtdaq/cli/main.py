@@ -46,7 +46,7 @@ _COMMANDS = {
 _GROUPS = {
     "calibrate": (
         "Fit a calibration to data.",
-        {name: f"calibrate_{name}:calibrate_{name}" for name in ("spin", "thermal", "pps", "lag", "station")},
+        {name: f"calibrate_{name}:calibrate_{name}" for name in ("spin", "thermal", "pps", "lag", "station", "gains")},
     ),
     "library": (
         "Keep the library of known items that targets are matched against.",

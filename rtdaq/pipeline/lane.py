@@ -25,7 +25,7 @@ class Lane:
         self.armed: Armed | None = None
         self.next_sample = 0
         self.last_block_ns = 0
-        self._stage = profile.stage()
+        self.stage = profile.stage()
         self._offset_m = profile.offset_m
         self._navigator, self._file = navigator, file
         self._lag = LagWatch(name, lag_s, partial(navigator.see_lag, name)) if profile.corrects_lag() else None
@@ -58,20 +58,20 @@ class Lane:
         if self.armed:
             yield from self._interrupt()
         yield from self.release(everything=True)
-        yield from self.guard.run(self._stage.finish)
+        yield from self.guard.run(self.stage.finish)
 
     def health(self) -> dict[str, Any]:
-        return {**self._stage.health(), **self._state, "rate_hz": self.armed.rate_hz if self.armed else None}
+        return {**self.stage.health(), **self._state, "rate_hz": self.armed.rate_hz if self.armed else None}
 
     def _interrupt(self) -> Iterator[Result]:
         return self.guard.run(self._feed, Gap(0, self.name, self.next_sample, 0, "interrupted"))
 
     def _feed(self, event: Event) -> Iterator[Result]:
-        for output in self._stage.measure(event):
+        for output in self.stage.measure(event):
             if not isinstance(output, Readings):
                 yield output
             elif isinstance(event, Placed):
-                yield from self._stage.interpret(output, self._file.locate(event, self._offset_m))
+                yield from self.stage.interpret(output, self._file.locate(event, self._offset_m))
             else:
                 self._waiting.append(output)
 
@@ -83,7 +83,7 @@ class Lane:
                 self._waiting.appendleft(readings)
                 return
             poses = self._navigator.locate(self.name, readings.samples, self._offset_m)
-            for result in self._stage.interpret(readings, poses):
+            for result in self.stage.interpret(readings, poses):
                 yield result
                 if self._lag and self.armed:
                     yield from self._lag.follow(result, self.armed.rate_hz)

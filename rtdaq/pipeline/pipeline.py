@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from rtdaq.config import Config
 from rtdaq.events import Armed, Block, Command, Condition, Event, Placed, SerialBytes, Tick
+from rtdaq.instruments.stage import Stage
 from rtdaq.messages import Message, Result, alarm, cleared
 from rtdaq.pipeline.guard import Guard
 from rtdaq.pipeline.lane import Lane
@@ -44,6 +45,9 @@ class Pipeline:
         for lane in self._lanes.values():
             yield from self._numbered(lane.finish())
         yield from self._numbered(self._qc_guard.run(self._monitor.finish))
+
+    def stage(self, name: str) -> Stage:
+        return self._lanes[name].stage
 
     def raw(self, block: Block) -> Message | None:
         """A block that has been processed, as a message. Only those that are asked for take a sequence number."""

@@ -21,6 +21,7 @@ from rtdaq.instruments.stage import Readings
 from rtdaq.instruments.watch import Alarms, Switches
 from rtdaq.messages import Result, notice
 from rtdaq.timing.poses import Poses
+from rtdaq.tracking.survey.engine import Engine
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class AlltemStage:
         self._mending: Mending | None = None
         self._published: dict[str, Reading] = {}  # The last of each axis, against the background that is in use.
         self._last_middle: float | None = None
+
+    @property
+    def engine(self) -> Engine | None:
+        """None until the boards are armed."""
+        return None if self._dig_list is None else self._dig_list.engine
 
     def measure(self, event: Event) -> list[Result | Readings[Reading | None]]:
         match event:

@@ -22,6 +22,7 @@ from rtdaq.instruments.tracks import track_fields
 from rtdaq.instruments.watch import Alarms, Trouble
 from rtdaq.messages import Result, notice
 from rtdaq.timing.poses import Poses
+from rtdaq.tracking.survey.engine import Engine
 
 _UNSTEADY_STACKS = 3  # Any change of the current spoils one or two.
 
@@ -43,6 +44,10 @@ class EmtgStage:
         self._clipped = np.zeros(len(RECEIVERS), np.bool_)  # In the last reading that was published, or its background.
         self._taking = self._front_end.background.taking
         self._unsteady_stacks = 0
+
+    @property
+    def engine(self) -> Engine:
+        return self._dig_list.engine
 
     def measure(self, event: Event) -> list[Result | _Placed]:
         match event:

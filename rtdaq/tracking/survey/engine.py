@@ -59,7 +59,7 @@ class Engine:
     """Each sounding takes the fitting one step further, so the time between two soundings' messages is bounded."""
 
     def __init__(self, model: Model, policy: Policy, describer: Describer) -> None:
-        self._model, self._policy, self._describer = model, policy, describer
+        self._model, self._policy, self.describer = model, policy, describer
         self._store = SoundingStore(self.blank(policy.capacity))
         self._windows, self._errors = Windows(model, policy, self._store), Errors(model, policy)
         self._sources: ByPlace[FittedSource] = ByPlace(2.0)
@@ -294,7 +294,7 @@ class Engine:
             usual_m = widening * self._windows.width_m(source.height_m, -source.position[2])
             source.width_m = math.hypot(usual_m, source.closest_m)
             source.soundings = self._count(source)
-            yield from self._describer.describe(source, fit, index)
+            yield from self.describer.describe(source, fit, index)
         yield from self._replace(free, found, fit.window.width_m)
         for source in found:
             # The window has missed a part of one that lies off its middle, and neighbours were fitted without it.
@@ -387,7 +387,7 @@ class Engine:
             yield self._targets.withdraw(other, "merged", source.target_id)
 
     def _list_unfitted(self, position: Floats, peak: float) -> Result:
-        fields, flags = self._describer.unfitted(peak)
+        fields, flags = self.describer.unfitted(peak)
         unknown = dict.fromkeys(("depth", "misfit", "position_uncertainty_m", "depth_uncertainty_m"))
         flags = (UNRESOLVED, "unfitted", "no_uncertainty", "no_depth", *flags)
         return self._targets.put(None, position, unknown | {"passes": 1} | fields, flags)
