@@ -18,8 +18,8 @@ from rtdaq.pipeline import Pipeline
 from rtdaq.record.reader import Recording
 from rtdaq.tracking.models.induction import Coils
 from rtdaq.tracking.survey.engine import Describer
-from rtdaq.tracking.survey.gains import estimate_gains
 from rtdaq.tracking.survey.fit import Fit
+from rtdaq.tracking.survey.gains import estimate_gains
 from rtdaq.tracking.survey.sources import FittedSource
 
 _KEPT_FITS = 8  # Each takes some 10 MB, and the run may be a whole survey.

@@ -77,7 +77,8 @@ class TotalField:
         return _length_m(amounts)
 
     def _sideways(self, soundings: Soundings, places: Floats, amounts: Floats) -> Floats:
-        return np.array([np.einsum("pa,pasc->sc", amounts, self._along(way, soundings, places)) for way in self.across()])
+        couplings = [self._along(way, soundings, places) for way in self.across()]
+        return np.array([np.einsum("pa,pasc->sc", amounts, each) for each in couplings])
 
     def _along(self, direction: Floats, soundings: Soundings, places: Floats) -> Floats:
         rows = soundings.positions.copy(), np.tile(direction, (len(soundings), 1)), self._stride * soundings.sweeps

@@ -47,7 +47,7 @@ class Engine:
 
     def __init__(self, model: Model, policy: Policy, describer: Describer) -> None:
         self.model, self.policy, self.describer = model, policy, describer
-        self.patient = False  # Nobody waits for a file's targets, so most are fitted once, with the lines on both sides.
+        self.patient = False  # Nobody waits for a file's targets, so they are fitted with the lines on both sides.
         self.sources: ByPlace[FittedSource] = ByPlace(2.0)
         self._store = SoundingStore(self.blank(policy.capacity))
         self._windows, self._errors = Windows(model, policy, self._store), Errors(model, policy)
@@ -88,12 +88,8 @@ class Engine:
             yield result
 
     def _add(self, soundings: Records) -> Iterator[Result]:
-        policy, schedule, noise, places = (
-            self.policy,
-            self._schedule,
-            float(soundings["noise"][-1]),
-            soundings["position"][:, :2],
-        )
+        policy, schedule = self.policy, self._schedule
+        noise, places = float(soundings["noise"][-1]), soundings["position"][:, :2]
         self._noise += 0.02 * (min(noise, 2 * self._noise) - self._noise) if self._noise else noise
         soundings["noise"] = np.fmax(soundings["noise"], _LEAST_NOISE * self._errors.unit)
         placed = np.isfinite(places.sum(axis=1) + soundings["rotation"][:, 0, 0] + soundings["uncertainty_m"]).tolist()

@@ -41,9 +41,8 @@ class Errors:
     def __init__(self, model: Model, policy: Policy) -> None:
         self._model = model
         self._walked = policy.carriage == "staff"
-        self.unit = policy.threshold / float(
-            model.sizes(np.eye(model.channels)).max()
-        )  # The threshold, in one channel.
+        # The threshold, in one channel.
+        self.unit = policy.threshold / float(model.sizes(np.eye(model.channels)).max())
         quiet, moving = (1e-5, 1e6), (0.3, 4.0)
         blur = (5.0 if self._walked else 1e-3, 100.0)  # A stated uncertainty may be far too cautious.
         self.scales = Scales(
@@ -66,18 +65,15 @@ class Errors:
         records, soundings, channels = window.records, window.soundings, self._model.channels
         member, unit = window.groups, self.unit
         times = records["sample"] - (member @ (records["sample"]) / member.sum(axis=1)) @ member
-        zeros = (member[:, None, :, None] * np.eye(channels)[:, None]).reshape(-1, *window.known.shape)
+        each = np.broadcast_to(np.eye(channels)[:, None], (channels, *window.known.shape))
+        zeros = (member[:, None, :, None] * each).reshape(-1, *window.known.shape)
         terms = [
             Term("zero", (10 * unit + largest) * zeros),
             Term("drift", 0.3 * unit * zeros * (times / (np.abs(times).max() or 1.0))[:, None], patchy=True),
-            Term(
-                "noise",
-                0.1 * unit * np.broadcast_to(np.eye(channels)[:, None], (channels, *window.known.shape)),
-                own=True,
-            ),
+            Term("noise", 0.1 * unit * each, own=True),
         ]
         if records["leaking"].any():
-            leaks = window.levelled(records["leaking"].T[:, None, :, None] * np.eye(channels)[:, None])
+            leaks = window.levelled(records["leaking"].T[:, None, :, None] * each)
             terms.append(Term("leakage", leaks.reshape(-1, *window.known.shape)))
         # Rounded, so that a height that varies does not call for a new table at every window.
         waves, table, patterns = self._transfer(round(4 * math.log2(window.width_m)))
@@ -98,10 +94,8 @@ class Errors:
 
     def _ground_transfer(self, scale: int) -> tuple[Waves, Phasors, Floats]:
         """Kind × ring × angle × drive × channel; and kind × (level, two slopes) × drive × channel. All have size 1."""
-        waves, angles = (
-            Waves(self._model.rings, _DIAMETER_WIDTHS * 2 ** (scale / 4)),
-            np.arange(_ANGLES) * math.tau / _ANGLES,
-        )
+        waves = Waves(self._model.rings, _DIAMETER_WIDTHS * 2 ** (scale / 4))
+        angles = np.arange(_ANGLES) * math.tau / _ANGLES
         rad_per_m = waves.wavenumbers[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
         answers = self._model.ground(rad_per_m.reshape(-1, 2))
         harmonics = np.fft.fft(answers.reshape(len(answers), self._model.rings, _ANGLES, *answers.shape[2:]), axis=2)
@@ -185,9 +179,8 @@ class Errors:
         of_pass = window.passes == np.arange(window.passes[-1] + 1)[:, None]
         by_pass = (of_pass[:, None] * shared)[..., None] * slopes
         along = np.cos(np.outer([math.pi, math.tau], progress(records, window.passes)))[:, None, None, :, None] / 2
-        each = np.eye(model.drives * model.channels).reshape(-1, model.drives, model.channels)[
-            :, window.soundings.drives
-        ]
+        sensors = np.eye(model.drives * model.channels).reshape(-1, model.drives, model.channels)
+        each = sensors[:, window.soundings.drives]
         in_body = np.einsum("sij,isc->jsc", window.soundings.rotations, slopes[:3])
         return [
             Term("pose own", own[..., None] * slopes, own=True),
