@@ -11,7 +11,6 @@ from hil_sim.scenario import build_scenario
 from rtdaq.config import load_config
 from rtdaq.events import Command
 from rtdaq.instruments.background_check import BackgroundCheck, Sounding
-from rtdaq.instruments.zero import Zero
 from rtdaq.readings import READINGS, UNSOUND
 from rtdaq.simulation.offline import HOST_START_NS, SimulatedRun
 from tests.pipeline.test_pipeline import bits_by_topic, cut_up
@@ -29,7 +28,7 @@ class Cart:
     def __init__(self, *ground, placed=True):
         self.ground, self.placed, self.y, self.sample, self.events = list(ground), placed, 0.0, 0, []
         self.background, self.random = np.zeros((3, 1)), np.random.default_rng(0)
-        self.check = BackgroundCheck("em", Zero((1, 3, 1), 3), SOIL[:, 0], self.mend, ("mV", 1.0), subtracts=True)
+        self.check = BackgroundCheck("em", (1, 3, 1), SOIL[:, 0], self.mend, ("mV", 1.0), subtracts=True)
 
     def mend(self, quiet):
         self.background = np.mean(quiet[0], axis=0)

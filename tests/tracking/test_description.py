@@ -5,8 +5,8 @@ from scipy.spatial.transform import Rotation
 from hil_sim.physics.metal import MATERIALS, ellipsoid_responses
 from rtdaq.instruments.alltem.profile import PROFILE
 from rtdaq.tracking.classify.description import describe
+from rtdaq.tracking.classify.static import is_ferrous
 from rtdaq.tracking.models.induction import elements_of
-from rtdaq.tracking.static import is_ferrous
 
 GATES = PROFILE.gates(100_000)
 AXES = Rotation.from_euler("zx", [-30, -20], degrees=True).as_matrix()

@@ -5,7 +5,7 @@ from rtdaq.errors import InputError
 from rtdaq.files.schema import Attachment
 from rtdaq.instruments.matching import supplied_entries
 from rtdaq.tracking.classify.entries import measured_entry, modelled_entry, spheroid_spectra_m3
-from rtdaq.tracking.classify.library import HEADER, Library, priority, read_entries
+from rtdaq.tracking.classify.library import HEADER, Library, read_entries
 from tests.instruments.alltem.signals import profile
 from tests.tracking.test_description import GATES, described, single, solid
 
@@ -77,11 +77,23 @@ def test_an_entry_serves_another_drive_frequency():
 
 
 def test_ordnance_and_doubt_rank_above_clutter_and_nothing_ranks_at_zero():
-    description = described(single((2, 0.4, 0.35)))
-    ordnance, clutter = (Library([own(ordnance=flag)], GATES).matches(description) for flag in (True, False))
-    ranks = [priority("rod", ordnance, ()), priority("disk", [], ("poor_fit",)), priority("rod", [], ())]
-    assert ranks[0] > ranks[1] > ranks[2] > priority("disk", [], ()) > 0
-    assert priority("rod", clutter, ()) == priority("rod", [], ())
+    rod, disk = described(single((2, 0.4, 0.35))), described(single((1, 1, 0.5), (1e-3,) * 3))
+    ordnance, clutter = (Library([own(ordnance=flag)], GATES).matches(rod) for flag in (True, False))
+    priority = SUPPLIED.priority
+    doubtful = priority(disk, [], ("poor_fit",))
+    assert priority(rod, ordnance, ()) > max(doubtful, priority(rod, [], ()))
+    assert min(doubtful, priority(rod, [], ())) >= 0.8 > priority(disk, [], ()) > 0
+    assert priority(rod, clutter, ()) == priority(rod, [], ())
+    assert priority(disk, [], ("overlapping",)) == priority(disk, [], ())
+
+
+def test_what_is_far_smaller_than_any_ordnance_ranks_lowest_unless_its_size_is_in_doubt():
+    library, curves = Library([own()], GATES), single((2, 0.4, 0.35))
+    full, half, tiny = (library.priority(described(share * curves), [], ()) for share in (1, 0.5, 0.1))
+    assert full > half > tiny == pytest.approx(0.2)
+    assert library.priority(described(0.1 * curves), [], ("poor_fit",)) >= 0.8
+    assert library.priority(described(0.1 * curves, error=5), [], ()) >= 0.8
+    assert Library([own(ordnance=False)], GATES).priority(described(0.1 * curves), [], ()) == full
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from rtdaq.instruments.alltem.dig_list import DigList
 from rtdaq.instruments.alltem.mending import Mending
 from rtdaq.timing.poses import Poses
 from tests.instruments.alltem.signals import PERIOD, RATE_HZ, SLOT, armed, profile
+from tests.tracking.survey.streams import live_targets
 
 ORIGIN = np.array([500_000.0, 4_000_000.0, 0.0])
 VOLTS_PER_M3 = 4e-7 * np.pi * 63 * 32 * RATE_HZ / PERIOD
@@ -167,9 +168,7 @@ class Dig:
             if each.topic == "target"
         ]
         latest = {each["id"]: each for each in self.messages}
-        self.targets = sorted(
-            (each for each in latest.values() if "withdrawn" not in each["flags"]), key=lambda t: t["y"]
-        )
+        self.targets = sorted((latest[each] for each in live_targets(results)), key=lambda target: target["y"])
 
 
 def error_m(target, item):

@@ -1,5 +1,5 @@
 from harness.blind_grid import blind_grid, late_s, simulate, survey
-from harness.scoring import all_items, score
+from harness.scoring import all_items, dig_list, score
 from rtdaq.events import Gap
 from rtdaq.pipeline import Pipeline
 
@@ -23,4 +23,4 @@ def test_an_item_goes_out_when_the_readings_break_off_over_it():
     pipeline = Pipeline(config, "test")
     messages = [message for event in run.events() for message in pipeline.process(event)]
     messages += pipeline.process(Gap(0, "alltem", 580_000, 0, "unplugged"))
-    assert [round(each["depth"], 1) for each in messages if each["topic"] == "target"] == [0.3]
+    assert [round(each["depth"], 1) for each in dig_list(messages)] == [0.3]

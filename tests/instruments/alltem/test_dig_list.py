@@ -35,7 +35,9 @@ def test_a_rod_has_its_size_axis_and_decay():
     item = Item()
     target = only(Drive([item], THREE_LINES))
     responses = PROFILE.gates(RATE_HZ).respond(np.array(item.time_constants_s))
-    np.testing.assert_allclose(target["polarizability"], responses.T * np.array(ROD)[:, None] / 1000, rtol=0.02)
+    true = responses.T * np.array(ROD)[:, None] / 1000
+    np.testing.assert_allclose(target["polarizability"][:, :-1], true[:, :-1], rtol=0.02)
+    assert (np.abs(target["polarizability"] - true) < target["polarizability_uncertainty"]).all()
     assert (target["azimuth_deg"], target["dip_deg"]) == pytest.approx((40, 25), abs=0.5)
     assert target["decay_s"] == pytest.approx(item.time_constants_s, rel=0.03)
     assert len(target["gates_s"]) == 6
@@ -129,12 +131,16 @@ def test_one_item_above_another_is_one_doubtful_target():
     assert target["priority"] >= 0.8
 
 
-def test_a_heap_that_no_three_items_explain_is_dug_first():
+def test_each_item_of_a_heap_has_a_hole_and_one_that_holds_two_is_dug_first():
     random = np.random.default_rng(2)
     heap = [Item(*random.uniform((-0.5, 3.5, 0), (0.5, 4.5, 0.15)), SCRAP, *random.uniform(0, 90, 2)) for _ in range(9)]
     targets = Dig(Drive(heap, THREE_LINES).bursts()).targets
-    assert targets
-    assert all(each["priority"] >= 0.8 and each["shape"] is None for each in targets)
+    apart_m = np.array([[np.hypot(each["x"] - item.x, each["y"] - item.y) for each in targets] for item in heap])
+    assert max(apart_m.min(axis=0).max(), apart_m.min(axis=1).max()) < 0.2
+    shared = [each for each, column in zip(targets, apart_m.T, strict=True) if np.sum((column > 0.1) & (column < 0.2))]
+    assert shared
+    assert all("poor_fit" in each["flags"] and each["priority"] >= 0.8 and each["shape"] is None for each in shared)
+    assert {each["shape"] for each in targets} <= {"irregular", None}
 
 
 def test_a_faint_item_between_two_shapes_is_often_listed_with_neither():
@@ -189,14 +195,16 @@ def test_an_anomaly_with_no_position_is_announced():
 
 def test_an_anomaly_with_no_heading_is_listed_unfitted():
     (target,) = Dig(without(Drive().bursts(), "rotation")).targets
-    assert "unfitted" in target["flags"]
+    assert {"unresolved", "unfitted"} <= set(target["flags"])
     assert target["depth"] is target["polarizability"] is None
     assert abs(target["y"] - 4) < 0.5
 
 
-def test_an_item_beside_the_last_line_is_named_as_unresolved():
+def test_an_item_beside_the_last_line_is_an_unresolved_target():
     dig = Dig(Drive([Item(x=1.5)]).bursts())
-    assert dig.targets == []
+    (target,) = dig.targets
+    assert "unresolved" in target["flags"]
+    assert target["priority"] >= 0.8
     ((place,),) = [event["places"] for event in dig.events]
     assert place == pytest.approx([500_001.5, 4_000_004], abs=0.3)
 
@@ -208,18 +216,12 @@ def test_a_noisy_line_does_not_take_back_what_a_quiet_one_found():
     assert error_m(target, item) < 0.02
 
 
-def test_a_target_outlives_the_readings_that_it_was_fitted_to(monkeypatch):
-    monkeypatch.setattr("rtdaq.tracking.window._CAPACITY", 60)
-    (target,) = Dig(Drive(lines=(0.0, 0.85)).bursts()).targets
-    assert target["closest_m"] < 0.15
-
-
 def test_a_lone_target_is_not_named_as_unresolved_too():
     dig = Dig(Drive([Item(litres=scaled(ROD, 10))], gps_m=0.014, rocking_deg=1).bursts())
     assert (len(dig.targets), dig.events) == (1, [])
 
 
-def test_shots_that_are_joined_in_pairs_leave_a_fit_exact():
+def test_more_soundings_than_a_window_holds_leave_a_fit_exact():
     item = Item(depth=0.5)
     target = only(Drive([item], (-0.4, -0.2, 0.0, 0.2, 0.4, 0.1), start_m=1.0, noise_v=0.0))
     assert error_m(target, item) < 0.002

@@ -1,7 +1,6 @@
 """Items near the threshold, whose neighbours read as much as they do."""
 
 from dataclasses import replace
-from itertools import count
 
 import numpy as np
 import pytest
@@ -46,7 +45,9 @@ def test_a_faint_item_is_not_drawn_off_by_a_neighbour_that_no_line_has_reached(s
     faint = with_peak(Item(x=0.0, y=5.0, depth=1.2, litres=DISK), 7e-4)
     ahead = with_peak(Item(x=1.9, y=5.2, depth=0.3), 0.1)
     targets = Dig(Drive([faint, ahead], (-1.0, -0.5, 0.0), end_m=8.5, seed=seed).bursts()).targets
-    assert found(targets, faint) == [0]
+    placed = [each for each in targets if "unresolved" not in each["flags"]]
+    assert found(placed, faint) == [0]
+    assert found([each for each in targets if "unresolved" in each["flags"]], ahead) == [0]
 
 
 def test_a_faint_item_stays_on_the_list_between_strong_ones():
@@ -84,19 +85,3 @@ def test_each_of_a_row_of_faint_items_is_listed():
     items = [with_peak(Item(0.3 * (-1) ** n, 4 + 0.55 * n, 0.5), (1.2e-3, 2e-3, 1.4e-3)[n % 3]) for n in range(5)]
     targets = Dig(Drive(items, (-1.0, -0.5, 0.0, 0.5, 1.0), end_m=9, gps_m=0.014).bursts()).targets
     assert found(targets, *items) == list(range(5))
-
-
-def test_the_fitting_ends_even_if_an_item_comes_and_goes_with_every_fit(monkeypatch):
-    examine, fitted, visits = Examiner.examine, [], count()
-
-    def fickle(examiner, visit, faint_peak):
-        """An anomaly shows a faint item well to its side, and a fit centred there shows none."""
-        assert next(visits) < 100
-        if not fitted:
-            fitted.extend((yield from examine(examiner, visit, faint_peak)).items)
-        beside = replace(fitted[0], position=visit.place + np.array([1.2, 0, 0]), peak=1e-3, closest_m=0.1)
-        return Finding([visit.known], []) if visit.known else Finding([], [beside])
-
-    monkeypatch.setattr(Examiner, "examine", fickle)
-    dig = Dig(Drive([with_peak(Item(x=0.0), 2e-3)], end_m=4.3).bursts())
-    assert any("withdrawn" in each["flags"] for each in dig.messages)

@@ -100,7 +100,7 @@ def test_dipoles_added_to_its_quiet_ground_are_found(path, walk, form, tmp_path)
         table = seeded.only(seeded.lines % 2 == 0).write_lower_table(tmp_path / "seeded")
         folder = imported(table, "magnetometer.height_m=0.4", *EARTH)
     result = score(recorded(folder, "target"), items_at(dipoles))
-    assert len(result.found) >= 34
+    assert len(result.found) == 40
     assert result.median_m <= 0.05
 
 

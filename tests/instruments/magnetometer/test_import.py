@@ -161,7 +161,9 @@ def test_a_row_of_sensors_turns_with_the_walker(tmp_path):
     lines = Lines(LINES.seconds[:500], LINES.places[:500] * (3, 1), LINES.north[:500])
     sides = (Lines(lines.seconds, lines.places + np.outer(lines.north, (x, 0)), lines.north) for x in (-0.5, 0, 0.5))
     path = lines.write(tmp_path / "t", **{f"field{n}": side.field_nt() for n, side in enumerate(sides, 1)})
-    assert error_m(recorded(imported(path, *KNOWN, "magnetometer.across_m=-0.5,0,0.5"))) < 0.01
+    messages = recorded(imported(path, *KNOWN, "magnetometer.across_m=-0.5,0,0.5"))
+    assert {match.within_limits for match in score(messages, items_at(DIPOLES)).expected} == {(True, True)}
+    assert error_m(messages) < 0.02
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from harness.mtads_runs import BAD_LINK, NO_TAG, Survey, of_topic, timing
+from harness.scoring import dig_list
 from hil_sim.scenario import build_scenario
 from rtdaq.config import load_config
 from rtdaq.errors import InputError
@@ -146,7 +147,8 @@ def test_a_dead_sensor_a_silent_console_and_a_silent_altimeter_are_no_go():
 def test_an_item_beside_the_track_is_not_passed_over_in_silence():
     item = {"x_m": 2.4, "y_m": 3, "moment_am2": [0, 10, -20]}
     messages = Survey.of({"targets": [item], "route": {"still_s": 0}}, 4).messages()
-    assert not of_topic(messages, "target")
+    (target,) = dig_list(messages)
+    assert "unresolved" in target["flags"]
     assert [event["kind"] for event in of_topic(messages, "event")].count("unresolved") == 1
 
 

@@ -9,6 +9,7 @@ from rtdaq.instruments.stage import Readings
 from rtdaq.instruments.tmgs.layout import BINS, ERRORS
 from rtdaq.timing.poses import Poses
 from tests.dsp.fluxgates import EARTH_NT, LAGS, repeating, to_volts
+from tests.tracking.survey.streams import live_targets
 
 ORIGIN = np.array([500_000.0, 3_600_000.0, 120.0])
 VOLTS_PER_COUNT = 10 / 2**23
@@ -65,7 +66,6 @@ def of(topic, results):
 
 def targets(results):
     """The final dig list as rows of x, y and depth, from south to north."""
-    latest = {result.fields["id"]: result for result in of("target", results)}
-    kept = [result.fields for result in latest.values() if "withdrawn" not in result.flags]
+    kept = [result.fields for result in live_targets(results).values()]
     rows = [(each["easting"] - ORIGIN[0], each["northing"] - ORIGIN[1], each["depth"]) for each in kept]
     return np.array(sorted(rows, key=lambda row: row[1])).reshape(-1, 3)

@@ -24,6 +24,7 @@ from tests.instruments.tmgs.surveys import (
     run_stage,
     targets,
 )
+from tests.tracking.survey.streams import live_targets
 
 ITEM = (0.2, 3.0, 0.4)
 MOMENT = (0.3, 0.5, -0.9)
@@ -83,7 +84,10 @@ def test_the_bits_do_not_depend_on_the_blocks(counts):
 
 @pytest.mark.parametrize("y", [0.0, 0.6, 3.9])
 def test_an_item_at_either_end_of_the_data_is_found(y):
-    assert targets(survey([dipole(0.1, y, 0.3, MOMENT)], 4)) == pytest.approx(np.array([(0.1, y, 0.3)]), abs=0.01)
+    results = survey([dipole(0.1, y, 0.3, MOMENT)], 4)
+    ((east, north, depth),), stated = targets(results) - (0.1, y, 0.3), of("target", results)[-1].fields
+    assert max(abs(east), abs(north)) < stated["position_uncertainty_m"] < 0.05
+    assert abs(depth) < 0.01
 
 
 def test_a_small_item_shows_on_the_flank_of_a_large_one():
@@ -149,13 +153,14 @@ def test_a_strong_item_says_how_far_around_it_a_small_one_could_hide():
     assert (small.fields["hiding_m"], small.flags) == (0, ())
 
 
-def test_an_anomaly_that_no_source_explains_is_reported_as_unresolved():
+def test_an_anomaly_that_no_source_explains_is_listed_as_doubtful():
     counts = line_counts([], 8)
     counts[14] += np.rint(0.4 / VOLTS_PER_COUNT * np.exp(-(((np.arange(8000) - 4000) / 100) ** 2))).astype(np.int32)
-    with mock.patch("rtdaq.instruments.tmgs.sources.Sources._first_fit", return_value=None):
-        results = run_stage([armed(), *blocks(counts)])[0]
-    (place,) = of("event", results)[-1].fields["places"]
-    assert place - ORIGIN[:2] == pytest.approx((0, 4), abs=0.1)
+    results = run_stage([armed(), *blocks(counts)])[0]
+    (target,) = live_targets(results).values()
+    assert {"unresolved", "poor_fit"} & set(target.flags)
+    assert target.fields["priority"] >= 0.8
+    assert targets(results)[0, :2] == pytest.approx((0, 4), abs=0.25)  # The heads are that far from the centre.
 
 
 @pytest.mark.parametrize("placed", [False, lambda sample: sample < 1500])
@@ -178,12 +183,10 @@ def test_a_bridge_long_enough_to_hide_an_item_does_not_pass_for_empty_ground(spe
     assert [tensor.sample for tensor in tensors if tensor.fields["magnitude"] is None] == unknown
 
 
-@pytest.mark.parametrize(("misfit", "listed"), [(0.24, 1), (0.45, 0)])
-def test_a_faint_item_that_fits_loosely_is_unresolved_and_no_target(misfit, listed):
-    with mock.patch("rtdaq.instruments.tmgs.evidence.Patch.misfit", return_value=misfit):
-        results = survey([dipole(0, 3, 0.33, (0, 0, -0.035))], 6)
-    assert len(targets(results)) == listed
-    assert [event.fields["kind"] for event in of("event", results)].count("unresolved") == 1 - listed
+def test_an_item_below_the_threshold_is_listed_if_it_is_well_placed():
+    (target,) = live_targets(survey([dipole(0, 3, 0.33, (0, 0, -0.022))], 6)).values()
+    assert 10 < target.fields["peak_nt_per_m"] < 16
+    assert target.flags == ()
 
 
 def test_a_long_item_is_one_target_of_two_poles():
@@ -197,15 +200,15 @@ def test_a_long_item_is_one_target_of_two_poles():
     assert of("target", results)[-1].fields["length_m"] == pytest.approx(0.4, abs=0.04)
 
 
-def test_an_item_below_the_threshold_is_not_listed():
-    faint = [dipole(0, 3, 0.33, (0, 0, -0.016))]
+def test_an_item_below_half_the_threshold_is_not_listed():
+    faint = [dipole(0, 3, 0.33, (0, 0, -0.012))]
     assert not len(targets(survey(faint, 6)))
     assert len(targets(survey(faint, 6, settings=["tmgs.targets.threshold_nt_per_m=8"]))) == 1
 
 
 def test_an_item_too_far_aside_to_place_is_reported_as_unresolved():
     results = survey([dipole(3, 4, 0.5, (0, 5, -15))], 8)
-    assert not len(targets(results))
+    assert ["unresolved" in each.flags for each in live_targets(results).values()] == [True]
     (place,) = of("event", results)[-1].fields["places"]
     assert place - ORIGIN[:2] == pytest.approx((3, 4), abs=0.3)
 
