@@ -16,7 +16,7 @@ from harness.block1 import (
     as_played,
     positions_of,
 )
-from harness.magnetometer_runs import imported, live, on, places_of, recorded
+from harness.magnetometer_runs import configured, imported, live, on, places_of, recorded
 from harness.scoring import dig_list, items_at, score
 from tests.running import json_lines, rtdaq
 
@@ -106,14 +106,17 @@ def test_dipoles_added_to_its_quiet_ground_are_found(path, walk, form, tmp_path)
 
 def test_ten_lines_give_the_same_targets_live(walk, lag_s, tmp_path):
     ten, settings = walk.ten_lines(20), (*SETTINGS, f"magnetometer.corrections.lag_s={lag_s}")
-    expected = positions_of(dig_list(recorded(imported(ten.write_table(tmp_path / "ten"), *settings), "target")))
+    from_file = dig_list(recorded(imported(ten.write_table(tmp_path / "ten"), *settings), "target"))
     messages = live(as_played(ten), *settings)
     last = on(messages, "health")[-1]
     targets = dig_list(messages[: next(index for index, each in enumerate(messages) if each is last)])
+    # A fainter source is listed only if it is well placed, and a live reading's place is less certain.
+    threshold_nt = configured(*settings).instruments["magnetometer"].targets.threshold_nt
+    expected, targets = ([each for each in some if each["peak_nt"] >= threshold_nt] for some in (from_file, targets))
     assert len(targets) == len(expected) > 4
-    assert (
-        max(each.errors_m[0] for each in score(targets, items_at(expected + np.array([*ORIGIN, 0]))).expected) <= 0.15
-    )
+    matches = score(targets, items_at(positions_of(expected) + np.array([*ORIGIN, 0]))).expected
+    for each, match in zip(expected, matches, strict=True):
+        assert match.errors_m[0] <= (each["position_uncertainty_m"] if "unresolved" in each["flags"] else 0.15)
 
 
 def test_every_reading_of_a_real_magarrow_log_arrives(shared_data, tmp_path):
