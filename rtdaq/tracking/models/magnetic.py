@@ -11,7 +11,7 @@ from rtdaq.tracking import _dipoles
 from rtdaq.tracking.models.forward import Soundings
 
 DIRECTION_ERROR_RAD = 0.01  # Of the Earth's field at a site, from a model's.
-_TAPS = 8  # A smooth low-pass passes nothing that so many of its taps cannot follow.
+_TAPS = 11  # A smooth low-pass passes nothing that so many of its taps cannot follow.
 _ONE_TAP = np.ones(1)
 
 

@@ -130,9 +130,18 @@ class Engine:
         while visits > 0 and self._schedule.waiting:
             visit, visits = self._schedule.waiting.popleft(), visits - 1
             if visit.source is None:
+                yield from self._refit_guesses(visit)
                 yield from self._search(visit)
             elif visit.source in self.sources and self._has_soundings(visit.source):
                 yield from self._explain(visit, [Disc(visit.place, visit.source.width_m)], visit.source.closest_m)
+
+    def _refit_guesses(self, visit: Visit) -> Iterator[Result]:
+        """A source that was fitted from afar says little of the track beside it, and must not be subtracted there."""
+        width_m = self._windows.width_m(visit.height_m)
+        for source in self.sources.near(visit.place, 2 * width_m):
+            if source in self.sources and source.closest_m > apart_m(source.position, visit.place) + width_m / 4:
+                again = Visit(source.position, source.height_m, source, self.policy.follow_ups)
+                yield from self._explain(again, [Disc(source.position, source.width_m)], source.closest_m)
 
     def _has_soundings(self, source: FittedSource) -> bool:
         """A source whose best soundings have left the store stays as it is: the rest would only make it worse."""
@@ -149,12 +158,12 @@ class Engine:
     def _search(self, visit: Visit) -> Iterator[Result]:
         policy, width_m = self.policy, self._windows.width_m(visit.height_m)
         if (fit := self._fit([disc := Disc(visit.place, policy.search_widths * width_m)], width_m, [])) is None:
+            yield from self._list_sparse(disc)
             return
         window = fit.window
         own = window.distances_m(np.zeros(3)) <= 0.6 * policy.stretch_widths * window.width_m
-        sizes = self.model.sizes(fit.values[0]) * own
         # Quiet ground needs no search, but now and then it must show how quiet it is.
-        self._quiet += (quiet := bool(sizes.max() < policy.listed_if_placed * policy.threshold / 2))
+        self._quiet += (quiet := bool((fit.picks() * own).max() < policy.listed_if_placed * policy.threshold / 2))
         if quiet and self._quiet % _QUIET_SEARCHES and self._quiet > 2 * FIRST_STRETCHES:
             return
         fit.settle(np.zeros((0, 3)), np.zeros((0, self.model.amounts)))
@@ -171,10 +180,10 @@ class Engine:
                 return
         else:
             learn(fit)
-        yield from self._account(fit, sizes)
+        yield from self._account(fit, fit.picks() * own)
 
     def _account(self, fit: Fit, sizes: Floats) -> Iterator[Result]:
-        """Each pick belongs to a target, or has a recorded reason not to. `sizes` are what the known sources leave."""
+        """Each pick belongs to a target, or has a recorded reason not to. `sizes` are those of the stretch's picks."""
         policy, window, (left, squares) = self.policy, fit.window, fit.residuals()
         unexplained = self.model.sizes(left) * (sizes > 0) * (squares > policy.outlier) * ~fit.spikes
         places = window.soundings.positions + window.origin
@@ -186,7 +195,8 @@ class Engine:
             if UNFITTED in target.flags and window.distances_m(target.position - window.origin).min() < policy.apart_m:
                 yield self._targets.withdraw(target, GROUND)
         peak, pick = float(sizes.max()), places[row := int(sizes.argmax())]
-        if peak >= policy.threshold and not self._targets.near(pick, window.width_m / 2):
+        # It is measured from the window's mean, of which a broad anomaly may itself be half.
+        if peak >= policy.threshold / 2 and not self._targets.near(pick, window.width_m / 2):
             fields = {"easting": float(pick[0]), "northing": float(pick[1]), "peak": peak / policy.threshold}
             yield Result("dismissed", fields | {"reason": "noise" if fit.spikes[row] else GROUND}, policy.name)
 
@@ -242,6 +252,15 @@ class Engine:
         edge_m = max(apart_m(source.position, place) - radius_m, source.closest_m)
         share = math.hypot(source.closest_m, range_m) / math.hypot(edge_m, range_m)
         return source.peak * share**self.model.falloff
+
+    def _list_sparse(self, disc: Disc) -> Iterator[Result]:
+        """Too few soundings for a fit may still show an anomaly."""
+        soundings = self._store.take(self._store.around(disc.place, 3 * disc.radius_m)[0])
+        if len(soundings):
+            values = np.ma.masked_invalid(soundings["values"][:, 0])
+            sizes = self.model.sizes((values - np.ma.median(values, axis=0)).filled(0))
+            if sizes.max() >= self.threshold:
+                yield from self._list_unplaced([(soundings[sizes.argmax()], float(sizes.max()))])
 
     def _list_unplaced(self, anomalies: Iterable[tuple[np.void, float]]) -> Iterator[Result]:
         for sounding, peak in anomalies:

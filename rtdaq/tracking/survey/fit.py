@@ -34,6 +34,7 @@ class Fit:
         self.model, self.errors, self.window, self.policy = model, errors, window, policy
         added, *self._around, self._of_neighbours = errors.of_neighbours(window, neighbours)
         self.values = window.levelled(window.values - added)
+        self._unlisted = [each for each in neighbours if each.target_id is None]
         self.of_others = np.square(added[0] * window.known).sum(axis=1)  # The neighbours' energy in each sounding.
         self.crowded = False  # More sources would fit better, but cannot be told apart.
         self.spikes = np.zeros(len(window.soundings), bool)
@@ -48,6 +49,15 @@ class Fit:
             [*self.errors.background(self.window, np.abs(self.values[0]).max()), *self._of_neighbours],
             self.errors.scales,
         )
+
+    def picks(self) -> Floats:
+        """The size of what the listed targets leave of each sounding."""
+        window, values = self.window, self.values[0]
+        if self._unlisted:
+            places = window.local(np.array([each.position for each in self._unlisted]))
+            amounts = np.array([each.amounts[0] for each in self._unlisted])
+            values = values + np.tensordot(amounts, self.model.couplings(window.soundings, places), 2)
+        return self.model.sizes(window.levelled(values, self.spikes))
 
     def settle(self, places: Floats, amounts: Floats) -> None:
         """Fit sources from these starts. Most errors grow with the signal, so they follow the fit."""

@@ -26,6 +26,11 @@ class Target:
     fields: dict[str, Any]
     flags: tuple[str, ...]
 
+    @property
+    def reach(self) -> int:
+        """In widths: how far off its item may turn out to be. An unresolved one may be on the wrong side of a line."""
+        return 2 if UNRESOLVED in self.flags else 1
+
 
 class TargetList:
     def __init__(self, policy: Policy) -> None:
@@ -49,13 +54,13 @@ class TargetList:
         left += dict.fromkeys(unfitted)
         pairs = [(apart_m(target.position, source.position), target, source) for target in left for source in listed]
         for distance_m, target, source in sorted(pairs, key=lambda pair: (UNFITTED in pair[1].flags, pair[0])):
-            if target in left and source.target_id is None and distance_m < width_m:
+            if target in left and source.target_id is None and distance_m < target.reach * width_m:
                 source.target_id = target.id
                 left.remove(target)
         for source in listed:
             yield self._put_source(source, width_m)
         for target in left:
-            heirs = [each for each in self.near(target.position, width_m) if each not in left]
+            heirs = [each for each in self.near(target.position, target.reach * width_m) if each not in left]
             successor = min(new, key=lambda each: apart_m(each.position, target.position), default=None)
             reason = reasons[successor] if successor else None
             if heirs and reason in (None, "merged"):
@@ -118,10 +123,10 @@ class TargetList:
         fields = {"id": target_id, "easting": float(position[0]), "northing": float(position[1]), **fields}
         if UNRESOLVED in flags:
             fields["priority"] = _UNRESOLVED_PRIORITY
-        if target_id in self._targets or len(self._targets) >= _MOST_TARGETS:
-            self._places.discard(
-                self._targets.pop(target_id if target_id in self._targets else next(iter(self._targets)))
-            )
+        if target_id in self._targets:
+            self._places.discard(self._targets.pop(target_id))
+        elif len(self._targets) >= _MOST_TARGETS:
+            self._places.discard(self._targets.pop(next(iter(self._targets))))
         self._targets[target_id] = target = Target(target_id, position, fields, flags)
         self._places.put(target, position)
         return Result("target", dict(fields), self._policy.name, flags=flags)

@@ -43,10 +43,10 @@ class Window:
     def distances_m(self, place: Floats) -> Floats:
         return np.asarray(np.hypot(*(self.soundings.positions[:, :2] - place[:2]).T))
 
-    def levelled(self, values: Floats) -> Floats:
-        """Of (..., sounding, channel): less each channel's mean in each group; 0 where unknown."""
-        member = self.groups.astype(float)
-        means = member @ (values * self.known) / np.maximum(member @ self.known, 1)
+    def levelled(self, values: Floats, spikes: Mask | None = None) -> Floats:
+        """Of (..., sounding, channel): less each channel's mean in each group, but for spikes; 0 where unknown."""
+        member, used = self.groups.astype(float), self.known if spikes is None else self.known & ~spikes[:, None]
+        means = member @ (values * used) / np.maximum(member @ used, 1)
         return np.asarray((values - member.T @ means) * self.known)
 
     def local(self, positions: Floats) -> Floats:

@@ -85,7 +85,7 @@ def test_a_lone_plate_stays_listed_and_no_two_sources_hold_one_id(seed, side_m):
     for row in range(len(soundings)):
         was_listed = bool(live_targets(results))
         results += engine.add(soundings[row : row + 1])
-        held = [each.target_id for each in engine.sources_near(np.zeros(3), 20) if each.target_id]
+        held = [each.target_id for each in engine.sources.near(np.zeros(3), 20) if each.target_id]
         assert len(held) == len(set(held))
         assert set(held) <= set(live := live_targets(results))
         assert live or not was_listed
@@ -164,3 +164,12 @@ def test_a_short_survey_of_rough_ground_finds_its_items_and_nothing_false():
     result = survey(Plan("alltem", seed=1, tilt=True, width_m=2.0, length_m=7.0)).score
     assert (len(result.found), result.missed, result.false, result.doubles) == (2, [], [], [])
     assert result.median_m < 0.05
+
+
+def test_an_anomaly_in_too_few_readings_for_a_fit_is_listed_all_the_same():
+    walker = Magnetometer()
+    item = walker.with_peak(walker.item(0.1, 10.0, 0.6), 30)
+    results = finished(walker.engine(), walker.read(walker.track([0.0], 20, speed_m_per_s=14), [item]))
+    (target,) = live_targets(results).values()
+    assert {"unresolved", "unfitted"} <= set(target.flags)
+    assert apart_m(target, item) < walker.width_m
