@@ -87,7 +87,7 @@ def added() -> Iterator[Outcome]:
                 f"seed {seed}, {form}: {len(result.found)} of 40, {len(result.doubles)} doubles, median "
                 f"{100 * result.median_m:.1f} cm, worst {100 * result.worst_m:.0f} cm; missed: {missed}"
             )
-            yield text, len(result.found) >= 34 and result.median_m <= 0.05
+            yield text, not result.missed and result.median_m <= 0.05
 
 
 def _compared(ten: block1.Walk, settings: list[str], targets: list[Message]) -> tuple[list[Message], Floats]:

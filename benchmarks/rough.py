@@ -30,7 +30,8 @@ from rtdaq.offline import record_events
 from rtdaq.simulation.offline import SimulatedRun
 
 INSTRUMENTS = ("alltem", "emtg", "tmgs")
-SEEDS = tuple(range(7302, 7315))
+SEEDS = tuple(range(7302, 7320))
+SURVEYS = {"alltem": 13, "emtg": 13, "tmgs": 18}  # So that some 200 large items are above the threshold.
 FALSE_PER_100_M2 = 1.0
 WITHIN = (0.90, 0.99)
 SHAPES_RIGHT = 0.90
@@ -73,7 +74,7 @@ class Options:
 def surveys(options: Options) -> Iterator[Outcome]:
     """All effects at once."""
     for instrument in options.instruments or INSTRUMENTS:
-        results = options.run(options.plans(instrument, len(SEEDS)))
+        results = options.run(options.plans(instrument, SURVEYS[instrument]))
         for tilt, name in _TILT.items():
             if scores := [each.score for each in results if each.plan.tilt == tilt]:
                 group = combined(scores)

@@ -42,7 +42,7 @@ class UnderTotalField:
         moment, range_m = source.amounts[0], source.height_m - source.position[2]
         if source.passes == 1 and not self._abreast:
             # It could lie anywhere on a ring around a lone line. Its covariance knows only of the spot that it is in.
-            source.covariance[:3, :3] += np.eye(3) * (range_m**2 + source.closest_m**2) / 4
+            source.covariance[:3, :3] += np.eye(3) * (range_m**2 / 4 + source.closest_m**2)
             source.flags += ("one_line",)
         else:
             yield from self.earth_check.vote(source, fit, index)

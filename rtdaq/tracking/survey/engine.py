@@ -130,18 +130,9 @@ class Engine:
         while visits > 0 and self._schedule.waiting:
             visit, visits = self._schedule.waiting.popleft(), visits - 1
             if visit.source is None:
-                yield from self._refit_guesses(visit)
                 yield from self._search(visit)
             elif visit.source in self.sources and self._has_soundings(visit.source):
                 yield from self._explain(visit, [Disc(visit.place, visit.source.width_m)], visit.source.closest_m)
-
-    def _refit_guesses(self, visit: Visit) -> Iterator[Result]:
-        """A source that was fitted from afar says little of the track beside it, and must not be subtracted there."""
-        width_m = self._windows.width_m(visit.height_m)
-        for source in self.sources.near(visit.place, 2 * width_m):
-            if source in self.sources and source.closest_m > apart_m(source.position, visit.place) + width_m / 4:
-                again = Visit(source.position, source.height_m, source, self.policy.follow_ups)
-                yield from self._explain(again, [Disc(source.position, source.width_m)], source.closest_m)
 
     def _has_soundings(self, source: FittedSource) -> bool:
         """A source whose best soundings have left the store stays as it is: the rest would only make it worse."""
@@ -157,7 +148,13 @@ class Engine:
 
     def _search(self, visit: Visit) -> Iterator[Result]:
         policy, width_m = self.policy, self._windows.width_m(visit.height_m)
-        if (fit := self._fit([disc := Disc(visit.place, policy.search_widths * width_m)], width_m, [])) is None:
+        # A source that was fitted from afar says little of the track beside it, so it is looked for afresh.
+        guesses = [
+            each
+            for each in self.sources.near(visit.place, 2 * width_m)
+            if each.closest_m > apart_m(each.position, visit.place) + policy.reach_widths * width_m
+        ]
+        if (fit := self._fit([disc := Disc(visit.place, policy.search_widths * width_m)], width_m, guesses)) is None:
             yield from self._list_sparse(disc)
             return
         window = fit.window

@@ -18,7 +18,7 @@ from rtdaq.tracking.survey.sources import FittedSource
 from rtdaq.tracking.survey.window import Window
 
 _SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
-_MOVE_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 1.0, 1.9, 0.125
+_MOVE_WIDTHS, _BEYOND_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 1.0, 2.0, 1.9, 0.125
 _SPIKE, _DENSE_WIDTHS = 10, 0.15  # Its sum of squares over its neighbours', and how near the next one must be.
 _SHARED_BY_PASSES = 0.7  # Of a fix's error: the part that lasts from one pass to the next.
 _WANDER_M = 0.03  # Beyond this, the error is a datum's, a lag's or a poor solution's, and more passes do not lessen it.
@@ -102,6 +102,9 @@ class Fit:
         """The lowest and the highest places to which one descent may take each source."""
         window, ground_m = self.window, self.window.surface.at(starts)[0]
         limits = starts + _MOVE_WIDTHS * window.width_m * np.array([-1.0, 1.0])[:, None, None]
+        # Far beyond the soundings, a source could stand in for any gentle slope of the background.
+        places, beyond_m = window.soundings.positions, _BEYOND_WIDTHS * window.width_m
+        limits = limits.clip(places.min(axis=0) - beyond_m, places.max(axis=0) + beyond_m)
         limits[0, :, 2] = ground_m - _DEEPEST_WIDTHS * window.width_m
         limits[1, :, 2] = ground_m + min(_HIGHEST_WIDTHS * window.width_m, window.heights_m.min() / 2)
         return np.asarray(limits)

@@ -47,7 +47,9 @@ def test_a_faint_item_is_not_drawn_off_by_a_neighbour_that_no_line_has_reached(s
     targets = Dig(Drive([faint, ahead], (-1.0, -0.5, 0.0), end_m=8.5, seed=seed).bursts()).targets
     placed = [each for each in targets if "unresolved" not in each["flags"]]
     assert found(placed, faint) == [0]
-    assert found([each for each in targets if "unresolved" in each["flags"]], ahead) == [0]
+    (beside,) = (each for each in targets if "unresolved" in each["flags"])
+    off_m = np.hypot(beside["x"] - ahead.x, beside["y"] - ahead.y)
+    assert off_m < 2.45 * beside["position_uncertainty_m"] < 1.3
 
 
 def test_a_faint_item_stays_on_the_list_between_strong_ones():

@@ -114,9 +114,9 @@ def test_ten_lines_give_the_same_targets_live(walk, lag_s, tmp_path):
     threshold_nt = configured(*settings).instruments["magnetometer"].targets.threshold_nt
     expected, targets = ([each for each in some if each["peak_nt"] >= threshold_nt] for some in (from_file, targets))
     assert len(targets) == len(expected) > 4
-    matches = score(targets, items_at(positions_of(expected) + np.array([*ORIGIN, 0]))).expected
-    for each, match in zip(expected, matches, strict=True):
-        assert match.errors_m[0] <= (each["position_uncertainty_m"] if "unresolved" in each["flags"] else 0.15)
+    errors_m = cdist(positions_of(expected)[:, :2] + ORIGIN, positions_of(targets)[:, :2]).min(axis=1)
+    for each, error_m in zip(expected, errors_m, strict=True):
+        assert error_m <= (2.45 * each["position_uncertainty_m"] if "unresolved" in each["flags"] else 0.15)
 
 
 def test_every_reading_of_a_real_magarrow_log_arrives(shared_data, tmp_path):

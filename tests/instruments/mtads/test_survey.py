@@ -123,9 +123,9 @@ def test_a_towed_survey_is_go_and_digs_each_item_once_from_two_lines():
     assert len(result.expected) >= 3
     assert np.abs(result.offsets_m).max() < 0.03
     assert result.false + result.doubles == []
-    targets = {target["id"]: target for target in of_topic(messages, "target")}
-    assert pdist([(target["easting"], target["northing"]) for target in targets.values()]).min() > 2
-    assert max(target["passes"] for target in targets.values()) == 2
+    targets = dig_list(messages)
+    assert pdist([(target["easting"], target["northing"]) for target in targets]).min() > 2
+    assert max(target["passes"] for target in targets) == 2
     assert of_topic(messages, "health")[-1]["verdict"] == "GO"
 
 

@@ -160,7 +160,7 @@ def test_an_anomaly_that_no_source_explains_is_listed_as_doubtful():
     (target,) = live_targets(results).values()
     assert {"unresolved", "poor_fit"} & set(target.flags)
     assert target.fields["priority"] >= 0.8
-    assert targets(results)[0, :2] == pytest.approx((0, 4), abs=0.25)  # The heads are that far from the centre.
+    assert targets(results)[0, :2] == pytest.approx((0, 4), abs=0.5)  # It is no dipole, so it has no exact place.
 
 
 @pytest.mark.parametrize("placed", [False, lambda sample: sample < 1500])

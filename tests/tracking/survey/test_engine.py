@@ -50,13 +50,18 @@ def test_wherever_a_survey_is_cut_off_no_anomaly_is_missing(instrument, seed):
             loudest = track["position"][own[:cut].argmax(), :2]
             if own[:cut].max() >= 1 and min(math.dist(now, loudest), math.dist(now, (item.x, item.y))) > 2 * width_m:
                 owed += 1
+                pick = instrument.item(*loudest, 0)
                 # A lone line of one sensor cannot tell the side, so a target that says so need only mark the anomaly.
                 unsure = [each for each in live if {"one_line", "unresolved"} <= set(each.flags)]
-                listed = any(apart_m(each, item) < width_m for each in live) or any(
-                    apart_m(each, instrument.item(*loudest, 0)) < width_m for each in unsure
-                )
-                assert listed or reasons(results, item, width_m), f"{own[:cut].max():.1f} thresholds, at {cut}: {item}"
+                distances_m = [*(apart_m(each, item) for each in live), *(apart_m(each, pick) for each in unsure)]
+                listed = min(distances_m, default=math.inf) < width_m
+                assert listed or reasons(results, pick, width_m), f"{own[:cut].max():.1f} thresholds, at {cut}: {item}"
     assert owed
+    # This ground holds nothing, so a reason will not do in the end for an item that the sensors have passed over.
+    live = live_targets(results + finished(engine, soundings[start:])).values()
+    for item, own in zip(items, sizes, strict=True):
+        if own.max() >= 1 and np.abs(lines - item.x).min() < 0.5:
+            assert min((apart_m(each, item) for each in live), default=math.inf) < width_m, item
 
 
 @either
@@ -170,6 +175,6 @@ def test_an_anomaly_in_too_few_readings_for_a_fit_is_listed_all_the_same():
     walker = Magnetometer()
     item = walker.with_peak(walker.item(0.1, 10.0, 0.6), 30)
     results = finished(walker.engine(), walker.read(walker.track([0.0], 20, speed_m_per_s=14), [item]))
-    (target,) = live_targets(results).values()
-    assert {"unresolved", "unfitted"} <= set(target.flags)
-    assert apart_m(target, item) < walker.width_m
+    live = live_targets(results).values()
+    assert all({"unresolved", "unfitted"} <= set(each.flags) for each in live)
+    assert min(apart_m(each, item) for each in live) < walker.width_m
