@@ -140,6 +140,8 @@ def simulator(options: Options) -> Iterator[Outcome]:
 def _limits(total: Score, *, has_shapes: bool) -> Iterator[Outcome]:
     found = f"{len(total.found)} of {len(total.expected)} large items above the threshold found"
     yield found, bool(total.found) and not total.missed
+    listed, loud = _fragments(total)
+    yield f"{listed} of {loud} fragments above the threshold found", listed == loud
     for name, targets in (("false targets", total.false), ("doubles", total.doubles)):
         rate = 100 * len(targets) / total.area_m2
         yield f"{len(targets)} {name}, {rate:.2f} to 100 m²", rate <= FALSE_PER_100_M2
@@ -156,13 +158,19 @@ def _medians(result: Score) -> str:
     return f"median errors {100 * result.median_position_m:.1f} cm across, {100 * result.median_depth_m:.1f} cm down"
 
 
-def _figures(result: Score) -> str:
+def _fragments(result: Score) -> tuple[int, int]:
+    """Of those above the threshold: how many have a target, and how many there are."""
     loud = [each for each in result.others if not is_large(each.item) and each.item["over_threshold"] >= 1]
+    return sum(each.target is not None for each in loud), len(loud)
+
+
+def _figures(result: Score) -> str:
+    listed, loud = _fragments(result)
     return (
         f"{result.counts()}; {result.false_per_100_m2:.1f} false to 100 m²; {_medians(result)}; within limits "
         f"{result.positions_within:.0%} and {result.depths_within:.0%}; shapes {result.shapes_right:.0%}; needless "
         f"digs {result.needless_digs}; {sum(is_large(each.item) for each in result.others)} large items too faint; "
-        f"{sum(each.target is not None for each in loud)} of {len(loud)} fragments above the threshold found"
+        f"{listed} of {loud} fragments above the threshold found"
     )
 
 
