@@ -23,13 +23,14 @@ SETTLE_S = 8  # Start-up, the background and the clock's lock are over by then.
 REPLAYED_S = 120
 
 
-def live(folder: Path, seconds: float) -> None:
+def live(folder: Path, seconds: float, *options: str) -> tuple[float, int]:
+    """Prints its figures, and returns the daemon's share of a core and its peak memory in bytes."""
     stream = f"ipc://{folder}/stream"
     command = [*RTDAQ, "run", "--sim", "--record", str(folder), "--pub", stream, "--control", f"ipc://{folder}/control"]
     arrivals_ns: dict[int, int] = {}
     with (
         rtdaq.subscribe(stream, "em.", timeout_s=30) as messages,
-        subprocess.Popen(command, stdout=subprocess.DEVNULL) as child,
+        subprocess.Popen([*command, *options], stdout=subprocess.DEVNULL) as child,
     ):
         try:
             daemon = psutil.Process(child.pid)
@@ -64,6 +65,7 @@ def live(folder: Path, seconds: float) -> None:
         print(
             f"from {start} to a subscriber: median {median:.2f} ms, p99 {p99:.2f}, worst {worst:.2f} of {len(values)}"
         )
+    return share, peak_bytes
 
 
 def replayed(folder: Path) -> None:

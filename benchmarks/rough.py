@@ -16,8 +16,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import tomlkit
 
+from benchmarks import daemon
 from benchmarks.outcome import conclude
+from harness import blind_grid
 from harness.mtads_runs import close_rods
 from harness.outcome import Outcome
 from harness.rough_surveys import GROUNDS, ROUGH, Plan, Surveyed, survey
@@ -40,6 +43,7 @@ NEEDLESS_DIGS, IN_SHARE_OF_SURVEYS = 6, 0.9
 CLOSE_RODS = 23
 REPLAY_SPEED = 40
 TEN_TIMES_THE_AREA = 12
+LATE_S, CORE_SHARE, MEMORY_BYTES = 1.0, 0.2, 250e6
 
 _TILT = {True: "tilt", False: "no tilt"}
 _TIMED_S = 30
@@ -118,6 +122,28 @@ def replay(options: Options) -> Iterator[Outcome]:
     yield f"alltem replays in {took_s:.1f} s, start-up included: {speed:.0f}× real time", speed >= REPLAY_SPEED
 
 
+def prompt(options: Options) -> Iterator[Outcome]:
+    """How long after the cube has left a large item's footprint its target is out, in simulated time."""
+    for plan in options.plans("alltem", 2):
+        config, run = plan.simulated()
+        log, items = blind_grid.survey(config, run.events()), run.truth()["targets"]
+        late_s = max(blind_grid.late_s(log, item) for item in items if is_large(item))
+        longest_ms = 1e3 * max(log.seconds_after_burst)
+        text = f"seed {plan.seed}: published {late_s:+.1f} s after the footprint at worst"
+        yield f"{text}; the longest work between two bursts is {longest_ms:.0f} ms", late_s <= LATE_S
+
+
+def live(options: Options) -> Iterator[Outcome]:
+    """The real daemon, recording a whole survey in real time."""
+    tables, duration_s = options.plans("alltem", 1)[0].scenario()
+    with tempfile.TemporaryDirectory() as scratch:
+        (scenario := Path(scratch) / "scenario.toml").write_text(tomlkit.dumps(tables))
+        (folder := Path(scratch) / "run").mkdir()
+        share, peak_bytes = daemon.live(folder, duration_s - daemon.SETTLE_S, f"--scenario={scenario}")
+    yield f"the daemon takes {share:.1%} of a core", share < CORE_SHARE
+    yield f"the daemon takes {peak_bytes / 1e6:.0f} MB", peak_bytes < MEMORY_BYTES
+
+
 def area(options: Options) -> Iterator[Outcome]:
     """Ten times the lines. It is the pipeline's CPU time that is compared, since a recording would take 5 GB."""
     plan = options.plans("alltem", 1)[0]
@@ -190,7 +216,7 @@ def _shown(result: Surveyed) -> Surveyed:
 
 
 PARTS: dict[str, Callable[[Options], Iterator[Outcome]]] = {
-    part.__name__: part for part in (surveys, effects, rods, replay, area, simulator)
+    part.__name__: part for part in (surveys, effects, rods, replay, prompt, live, area, simulator)
 }
 
 
