@@ -1,5 +1,6 @@
 """What the dig list says of a source that an induction instrument has fitted."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ class Induced:
         values, errors = description.polarizability_m3.sum(axis=1), description.uncertainty_m3.sum(axis=1)
         # One transmitter lights an item from one direction at a time, and never from the side of a line over it.
         partial = fit.model.drives == 1 and errors.max() > _OPEN_SHARE * (values - errors).max()
+        ranked = replace(description, shape=None) if partial and description.shape != "rod" else description
         source.flags = (
             flags
             + ("partial_polarizability",) * bool(partial)
@@ -57,7 +59,7 @@ class Induced:
         )
         source.fields = fields | {
             "match": matches[0].fields() if matches and not partial else None,
-            "priority": self._library.priority(description, matches, flags),
+            "priority": self._library.priority(ranked, matches, flags),
             "peak_v": source.peak,
             "closest_m": source.closest_m,
         }
