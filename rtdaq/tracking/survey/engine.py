@@ -253,11 +253,11 @@ class Engine:
     def _list_sparse(self, disc: Disc) -> Iterator[Result]:
         """Too few soundings for a fit may still show an anomaly."""
         soundings = self._store.take(self._store.around(disc.place, 3 * disc.radius_m)[0])
-        if len(soundings):
-            values = np.ma.masked_invalid(soundings["values"][:, 0])
-            sizes = self.model.sizes((values - np.ma.median(values, axis=0)).filled(0))
+        for own in (soundings[soundings["drive"] == drive] for drive in np.unique(soundings["drive"])):
+            values = own["values"][:, 0]
+            sizes = self.model.sizes(np.nan_to_num(values - np.median(values, axis=0)))
             if sizes.max() >= self.threshold:
-                yield from self._list_unplaced([(soundings[sizes.argmax()], float(sizes.max()))])
+                yield from self._list_unplaced([(own[sizes.argmax()], float(sizes.max()))])
 
     def _list_unplaced(self, anomalies: Iterable[tuple[np.void, float]]) -> Iterator[Result]:
         for sounding, peak in anomalies:
