@@ -18,7 +18,7 @@ from rtdaq.tracking.survey.sources import FittedSource
 from rtdaq.tracking.survey.window import Window
 
 _SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
-_MOVE_WIDTHS, _BEYOND_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 1.0, 2.0, 1.9, 0.125
+_MOVE_WIDTHS, _BEYOND_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 1.0, 2.5, 1.9, 0.125
 _SPIKE, _DENSE_WIDTHS = 10, 0.15  # Its sum of squares over its neighbours', and how near the next one must be.
 _SHARED_BY_PASSES = 0.7  # Of a fix's error: the part that lasts from one pass to the next.
 _WANDER_M = 0.03  # Beyond this, the error is a datum's, a lag's or a poor solution's, and more passes do not lessen it.

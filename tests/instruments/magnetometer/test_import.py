@@ -91,7 +91,8 @@ def test_the_corrections_leave_the_clean_field_and_say_how_large_they_were(fault
 @pytest.mark.parametrize("name", ["spikes", "diurnal", "lag", "heading", "gradient"])
 def test_each_correction_can_be_switched_off(faulty, name):
     folder, fields, _ = faulty
-    usual, messages = recorded(folder), again(folder, f"magnetometer.corrections.{name}=false")
+    no_targets = "magnetometer.targets.threshold_nt=10000"  # Fitting them to uncorrected readings takes long.
+    usual, messages = recorded(folder), again(folder, f"magnetometer.corrections.{name}=false", no_targets)
     applied = {event["name"] for event in on(messages, "event", kind="correction") if event["applied"]}
     assert applied == {"dropouts", "spikes", "diurnal", "lag", "heading", "gradient"} - {name}
     restored = (column(messages, "corrected") - column(usual, "corrected"))[:, 0]
