@@ -3,7 +3,7 @@
 import importlib
 import pkgutil
 from pathlib import Path
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 from msgspec import Meta
 
@@ -21,6 +21,9 @@ Offset = Annotated[
     tuple[float, float, float], Meta(description="The instrument's centre from the antenna: right, forward, up.")
 ]
 Height = Annotated[float, Meta(ge=0, le=100, description="The instrument's centre above the ground.")]
+Mains = Annotated[
+    Literal[0, 50, 60], Meta(description="The power grid's frequency, which stacking cancels; 0 if there is none.")
+]
 
 
 class Profile(Section, frozen=True):

@@ -1,6 +1,6 @@
 """The cube's config section, and what it asks of the hardware."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar
 
 import numpy as np
 from msgspec import Meta
@@ -16,7 +16,7 @@ from rtdaq.instruments.alltem.settings import (
     PickSettings,
     TargetSettings,
 )
-from rtdaq.instruments.profile import BoardProfile, Height, Offset
+from rtdaq.instruments.profile import BoardProfile, Height, Mains, Offset
 
 _DAQ = DaqSettings(
     rate_hz=100_000.0,
@@ -39,9 +39,7 @@ class AlltemSection(BoardProfile, frozen=True):
     offset_m: Offset = (0.0, 0.0, -1.0)
     height_m: Height = 0.70
     daq: DaqSettings = _DAQ
-    mains_hz: Annotated[
-        Literal[0, 50, 60], Meta(description="The power grid's frequency, which stacking cancels; 0 if there is none.")
-    ] = 60
+    mains_hz: Mains = 60
     period_samples: Annotated[
         int, Meta(ge=0, le=20_000, description="Samples in one triangle; 0 for a frequency of 1.5 × mains.")
     ] = 0

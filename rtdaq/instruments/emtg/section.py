@@ -1,9 +1,8 @@
 """The gradiometer's config section, and what it asks of the hardware."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
-from msgspec import Meta
 
 from rtdaq.drivers.plan import Acquisition, Drive
 from rtdaq.drivers.settings import DaqSettings, TransmitterSettings
@@ -16,7 +15,7 @@ from rtdaq.instruments.emtg.settings import (
     PulseSettings,
     TargetSettings,
 )
-from rtdaq.instruments.profile import BoardProfile, Height, Offset
+from rtdaq.instruments.profile import BoardProfile, Height, Mains, Offset
 from rtdaq.tracking.models.gates import Gates
 
 _DAQ = DaqSettings(
@@ -44,9 +43,7 @@ class EmtgSection(BoardProfile, frozen=True):
     offset_m: Offset = (0.0, 0.0, -1.5)
     height_m: Height = 0.2
     daq: DaqSettings = _DAQ
-    mains_hz: Annotated[
-        Literal[0, 50, 60], Meta(description="The power grid's frequency, which stacking cancels; 0 if there is none.")
-    ] = 60
+    mains_hz: Mains = 60
     transmitter: TransmitterSettings = _TRANSMITTER
     coils: CoilSettings = CoilSettings()
     pulses: PulseSettings = PulseSettings()
