@@ -1,0 +1,1 @@
+"""A piece of ground that is worked for weeks: its runs, targets, coverage and dig results."""

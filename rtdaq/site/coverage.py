@@ -1,0 +1,150 @@
+"""The ground that has been covered, and the gaps in it."""
+
+import math
+from collections.abc import Iterable, Iterator
+from itertools import product
+from typing import NamedTuple
+
+import shapely
+from shapely import MultiPolygon, Polygon
+
+from rtdaq.site.boundary import Boundary
+from rtdaq.site.shapes import NOWHERE, area_of, joined, polygons
+from rtdaq.site.swaths import Swaths
+
+Tile = tuple[int, int]
+
+TILE_M = 16.0
+_WIDEST_GAP = 3.5  # In swaths, between the cores of two lines.
+_SLIVER = 1 / 8  # Of a swath squared. Round footprints leave such notches where lines end.
+
+
+class Gap(NamedTuple):
+    shape: Polygon
+    area_m2: float
+
+    @property
+    def place(self) -> tuple[float, float]:
+        """A point that lies in it."""
+        point = self.shape.representative_point()
+        return point.x, point.y
+
+    @property
+    def box(self) -> tuple[float, float, float, float]:
+        """West, south, east, north."""
+        return self.shape.bounds
+
+
+class Coverage:
+    """A gap is ground inside the boundary, and outside its keep-outs, that nothing covered.
+
+    With no boundary it is such ground between lines up to three swaths apart, so that neither the inside of a turn nor
+    the rest of the field counts. The ground is held in square tiles, so that the cost of adding to it stays the same.
+    """
+
+    def __init__(self, boundary: Boundary | None = None, swaths: Iterable[Swaths] = ()) -> None:
+        self.boundary = boundary
+        self._swath_m = 0.0  # The widest.
+        self._ground = dict(_tiled(boundary.ground)) if boundary else {}
+        self._covered: dict[Tile, MultiPolygon] = {}
+        self._lines: dict[Tile, MultiPolygon] = {}
+        self._uncovered: dict[Tile, MultiPolygon] = {}
+        self._changed = dict.fromkeys(self._ground)
+        self.add(*swaths)
+
+    def add(self, *swaths: Swaths) -> None:
+        self._swath_m = max([self._swath_m, *(each.swath_m for each in swaths)])
+        changed = _add(self._covered, (each.covered for each in swaths))
+        if self.boundary is None:
+            marked = _add(self._lines, (each.lines for each in swaths))
+            changed |= {near for tile in marked for near in self._around(tile)}
+        for tile in changed:
+            self._uncovered.pop(tile, None)
+            self._changed[tile] = None
+
+    @property
+    def smallest_gap_m2(self) -> float:
+        return _SLIVER * self._swath_m**2
+
+    @property
+    def covered_share(self) -> float | None:
+        """Of the ground inside the boundary, if there is one."""
+        return min(self.covered_m2() / self.boundary.ground.area, 1.0) if self.boundary else None
+
+    @property
+    def is_covered(self) -> bool:
+        """Whether there is a boundary, and no gap in it."""
+        return self.boundary is not None and not self.gaps()
+
+    def covered_m2(self) -> float:
+        """Inside the boundary, if there is one."""
+        if self.boundary is None:
+            return math.fsum(shape.area for shape in self._covered.values())
+        return math.fsum(shape.area - self._uncovered_in(tile).area for tile, shape in self._ground.items())
+
+    def covered(self) -> MultiPolygon:
+        """Beyond the boundary too."""
+        return joined(self._covered.values())
+
+    def gaps(self) -> list[Gap]:
+        """The largest first, and none smaller than `smallest_gap_m2`."""
+        tiles = self._ground or {near for tile in self._lines for near in self._around(tile)}
+        gaps = [Gap(shape, shape.area) for shape in polygons(joined(map(self._uncovered_in, sorted(tiles))))]
+        return sorted((gap for gap in gaps if gap.area_m2 >= self.smallest_gap_m2), key=lambda gap: -gap.area_m2)
+
+    def changes(self, most_tiles: int) -> Iterator[tuple[Tile, MultiPolygon, MultiPolygon]]:
+        """What is covered and what is not, in each tile that may have changed since it was last given here."""
+        for _ in range(min(most_tiles, len(self._changed))):
+            tile, _ = self._changed.popitem()
+            yield tile, self._covered.get(tile, NOWHERE), self._uncovered_in(tile)
+
+    def _uncovered_in(self, tile: Tile) -> MultiPolygon:
+        if tile not in self._uncovered:
+            ground = self._ground.get(tile, NOWHERE) if self.boundary else self._between_lines(tile)
+            self._uncovered[tile] = area_of(ground.difference(self._covered.get(tile, NOWHERE)))
+        return self._uncovered[tile]
+
+    def _between_lines(self, tile: Tile) -> MultiPolygon:
+        widest_m, square = _WIDEST_GAP * self._swath_m, _rectangle(*tile, tile[0] + 1, tile[1] + 1)
+        window = square.buffer(widest_m, join_style="mitre")
+        lines = joined(self._lines[near].intersection(window) for near in self._around(tile) if near in self._lines)
+        return area_of(lines.buffer(widest_m / 2, quad_segs=4).buffer(-widest_m / 2, quad_segs=4).intersection(square))
+
+    def _around(self, tile: Tile) -> Iterator[Tile]:
+        reach = math.ceil(_WIDEST_GAP * self._swath_m / TILE_M)
+        return ((tile[0] + east, tile[1] + north) for east, north in product(range(-reach, reach + 1), repeat=2))
+
+
+def _add(tiles: dict[Tile, MultiPolygon], shapes: Iterable[MultiPolygon]) -> set[Tile]:
+    """Returns the tiles that were added to."""
+    pieces: dict[Tile, list[MultiPolygon]] = {}
+    for shape in shapes:
+        for tile, piece in _tiled(shape):
+            pieces.setdefault(tile, []).append(piece)
+    for tile, new in pieces.items():
+        tiles[tile] = joined([tiles.get(tile, NOWHERE), *new])
+    return set(pieces)
+
+
+def _tiled(shape: MultiPolygon) -> Iterator[tuple[Tile, MultiPolygon]]:
+    """By halving, so that no tile's cut goes through all of a large shape."""
+    if shape.is_empty:
+        return
+    west, south, east, north = (edge / TILE_M for edge in shape.bounds)
+    # A cut's rounding must not leave a piece reaching into the next tile, or it would be cut for ever.
+    first = math.floor(west + 1e-8), math.floor(south + 1e-8)
+    end = max(math.ceil(east - 1e-8), first[0] + 1), max(math.ceil(north - 1e-8), first[1] + 1)
+    columns, rows = end[0] - first[0], end[1] - first[1]
+    if columns == rows == 1:
+        yield first, shape
+        return
+    if columns >= rows:
+        halves = (*first, first[0] + columns // 2, end[1]), (first[0] + columns // 2, first[1], *end)
+    else:
+        halves = (*first, end[0], first[1] + rows // 2), (first[0], first[1] + rows // 2, *end)
+    for half in halves:
+        yield from _tiled(area_of(shape.intersection(_rectangle(*half))))
+
+
+def _rectangle(west: int, south: int, east: int, north: int) -> Polygon:
+    return shapely.box(west * TILE_M, south * TILE_M, east * TILE_M, north * TILE_M)
