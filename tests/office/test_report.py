@@ -122,7 +122,7 @@ def test_a_skipped_line_is_found_on_any_bearing_and_in_any_order(azimuth):
 def test_the_grid_puts_an_anomaly_in_its_place_and_leaves_the_unvisited_blank():
     ground = Ground(np.array([0.0, 0.0]), np.array([10.0, 5.0]), 1.0)
     x, y = (axis.ravel() for axis in np.meshgrid(np.arange(1, 5, 0.5), np.arange(0, 5, 0.1)))
-    ground.add(np.column_stack([x, y, np.exp(-((x - 2) ** 2) - (y - 3.5) ** 2)]), on_line=True)
+    ground.add(np.column_stack([x, y, np.exp(-((x - 2) ** 2) - (y - 3.5) ** 2)]))
     signal = ground.signal()
     row, col = np.unravel_index(np.nanargmax(signal), signal.shape)
     assert (col * ground.cell_m, 5 - row * ground.cell_m) == pytest.approx((2, 3.5), abs=0.1)
@@ -143,7 +143,7 @@ def test_low_current_and_clipping_fail_their_own_line(tmp_path):
     for number, (amps, flags) in enumerate([(10.0, []), (7.0, []), (10.0, ["clipped"])], 1):
         run.line(number, number / 2, topic="em.tensor", current=amps, gated={}, flags=flags)
     found = checks(run.record(tmp_path))
-    assert failed(found) == {"Current", "Readings"}
+    assert failed(found) == {"Current", "Readings", "Coverage"}  # As on the page, a clipped line covers nothing.
     assert found["Current"]["found"].endswith("on line 2")
     assert found["Readings"]["found"].endswith("61 clipped, on line 3")
 
@@ -152,7 +152,7 @@ def test_a_line_that_ends_in_readings_with_no_value_fails(tmp_path):
     run = grid(0)
     for message in run.messages[-12:-1]:
         message.update(gradient=None, magnitude=None)
-    assert failed(checks(run.record(tmp_path))) == {"Reading spacing"}
+    assert failed(checks(run.record(tmp_path))) == {"Reading spacing", "Coverage"}
 
 
 @pytest.mark.parametrize(("readings", "failures"), [(5, set()), (60, {"Fix quality"})])
@@ -292,7 +292,7 @@ def test_users_text_stays_text_in_the_page(tmp_path):
 
 def test_embedded_images_are_whole(tmp_path):
     images = [address for address in Page(Report()(grid(0, 2).record(tmp_path)).html).addresses if "png" in address]
-    assert len(images) == 3
+    assert len(images) == 2
     for address in images:
         png = base64.b64decode(address.partition(",")[2])
         width, height = np.frombuffer(png[16:24], ">u4")

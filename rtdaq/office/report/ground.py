@@ -1,22 +1,12 @@
-"""The surveyed ground as a raster: the gridded signal, what was covered, and the holes in that."""
-
-import math
-from typing import NamedTuple
+"""The surveyed ground as a raster: the gridded signal, and how near the readings came."""
 
 import numpy as np
 from scipy import ndimage
 
 from rtdaq.arrays import Floats, Mask
-from rtdaq.qc.coverage import Coverage
 
 _MOST_CELLS = 1000  # Along a side.
 _CELLS_PER_SWATH = 16
-_SLIVER = 1 / 8  # Of a swath squared. Round footprints leave such notches where lines end.
-
-
-class Hole(NamedTuple):
-    box: tuple[float, float, float, float]  # West, south, east, north.
-    area_m2: float
 
 
 class Ground:
@@ -28,16 +18,14 @@ class Ground:
         self.west, self.north = float(least[0]), float(most[1])
         columns, rows = np.ceil((most - least) / self.cell_m).astype(int).tolist()
         self.east, self.south = self.west + columns * self.cell_m, self.north - rows * self.cell_m
-        self.coverage = Coverage(swath_m)
         self._sums, self._counts = np.zeros((2, rows, columns))
 
-    def add(self, points: Floats, *, on_line: bool) -> None:
-        """Rows of easting, northing and signal, all known."""
-        self.coverage.add(points[:, :2], on_line=on_line)
-        self.grid(points)
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        return self.west, self.south, self.east, self.north
 
-    def grid(self, points: Floats) -> None:
-        """The same, for the signal alone."""
+    def add(self, points: Floats) -> None:
+        """Rows of easting, northing and signal, all known."""
         rows, columns, inside = self._cells(points)
         np.add.at(self._sums, (rows[inside], columns[inside]), points[inside, 2])
         np.add.at(self._counts, (rows[inside], columns[inside]), 1)
@@ -56,29 +44,6 @@ class Ground:
         rows, columns, inside = self._cells(places)
         inside[inside] = self._distance_m()[rows[inside], columns[inside]] <= reach_m + self.cell_m
         return inside
-
-    def holes(self) -> tuple[list[Hole], Mask]:
-        """The largest first; and all of them as a raster."""
-        gaps = self.coverage.gaps()
-        labels, count = ndimage.label(self.painted(gaps), np.ones((3, 3)))
-        rows, columns, inside = self._cells((gaps[:, :2] + gaps[:, 2:]) / 2)
-        gaps, owners = gaps[inside], labels[rows[inside], columns[inside]]
-        areas = np.bincount(owners, np.prod(gaps[:, 2:] - gaps[:, :2], axis=1), count + 1)
-        counted = np.flatnonzero(areas >= _SLIVER * self.swath_m**2)
-        holes = []
-        for label in counted:
-            own = gaps[owners == label]
-            (west, south), (east, north) = own[:, :2].min(axis=0).tolist(), own[:, 2:].max(axis=0).tolist()
-            holes.append(Hole((west, south, east, north), float(areas[label])))
-        return sorted(holes, key=lambda hole: -hole.area_m2), np.isin(labels, counted)
-
-    def painted(self, rectangles: Floats) -> Mask:
-        """Every cell that a rectangle touches, so that none is too small to show."""
-        mask = np.zeros(self._counts.shape, bool)
-        scaled = (rectangles - (self.west, self.north, self.west, self.north)) / self.cell_m * (1, -1, 1, -1)
-        for west, south, east, north in scaled.clip(0).tolist():
-            mask[math.floor(north) : math.ceil(south), math.floor(west) : math.ceil(east)] = True
-        return mask
 
     def _distance_m(self) -> Floats:
         if not self._counts.any():

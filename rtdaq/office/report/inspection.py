@@ -17,6 +17,8 @@ from rtdaq.office.series import Series, Stretch
 from rtdaq.office.survey import STATED
 from rtdaq.qc import limits
 from rtdaq.readings import READINGS, UNSOUND, VERTICAL_GRADIENT
+from rtdaq.site.coverage import Coverage
+from rtdaq.site.swaths import Tracks, covers
 
 REACH_SWATHS = 2.0  # How far beyond its lines a survey counts as reaching.
 
@@ -24,7 +26,6 @@ _LOST_S = 2.0
 _LINE_SHARE = 0.9
 _HOOK_SWATHS = 2.5
 _BATCH = 2048
-_NO_RASTER: Mask = np.zeros((0, 0), bool)
 _TRENDS = {
     "noise_v": ("Noise", "µV", 1e6),
     "noise_nt": ("Noise", "nT", 1.0),
@@ -93,9 +94,11 @@ class Inspection:
         self.swath_m = sensor_m + self._array_width_m()
         self.ground = self._ground(sensor_m)
         self.gradient = self._ground(sensor_m) if VERTICAL_GRADIENT in next(series.read([0])) else None
+        self._tracks = Tracks(sensor_m)
         for stretch in stretches:
             self._read(run, stretch)
-        self.holes, self.hole_mask = self.ground.holes() if self.ground else ([], _NO_RASTER)
+        self.coverage = Coverage(None, [self._tracks.take()])
+        self.holes = self.coverage.gaps()
         ends = {line.stretch.number: line.ends for line in self.lines if line.ends is not None}
         self.spacing = line_spacing(ends, self.swath_m)
         self.bad_fix = self.poor_fix & (self.judged | self._lost() | self._may_hide_a_line(stretches))
@@ -162,17 +165,14 @@ class Inspection:
                 self.unsound[row] = bool(faults)
             if reading.get("current") is not None:
                 self._current_a[row] = reading["current"]
-            gradient = reading.get(VERTICAL_GRADIENT)
-            points += [(*point, gradient) for point in self.kind.points(reading) if point[2] is not None]
-            if (
-                self.ground
-                and points
-                and (len(points) > _BATCH or row + 1 in (straight.start, straight.stop, stretch.rows.stop))
-            ):
+            own, gradient = self.kind.points(reading), reading.get(VERTICAL_GRADIENT)
+            self._tracks.add(own, sound=covers(reading, reading["fix"], self.qc), on_line=row in straight)
+            points += [(*point, gradient) for point in own if point[2] is not None]
+            if self.ground and points and (len(points) > _BATCH or row + 1 == stretch.rows.stop):
                 table = np.array(points, float)
-                self.ground.add(table[:, :3], on_line=row in straight)
+                self.ground.add(table[:, :3])
                 if self.gradient:
-                    self.gradient.grid(table[~np.isnan(table[:, 3])][:, [0, 1, 3]])
+                    self.gradient.add(table[~np.isnan(table[:, 3])][:, [0, 1, 3]])
                 points.clear()
 
     def _without_hooks(self, line: Stretch) -> range:

@@ -138,7 +138,7 @@ def _coverage(seen: Inspection) -> Verdict:
     limit = f"No gap between swaths of {digits(seen.swath_m)} m"
     if seen.ground is None or not seen.has_lines:
         return Verdict("Coverage", "unchecked", "No survey line", limit)
-    covered = f"{digits(seen.ground.coverage.covered_m2())} m² covered"
+    covered = f"{digits(seen.coverage.covered_m2())} m² covered"
     gaps = f"{counted(len(seen.holes), 'gap')}, {digits(sum(hole.area_m2 for hole in seen.holes))} m² in all"
     return Verdict("Coverage", _state(seen.holes), f"{gaps if seen.holes else 'No gap'}; {covered}", limit)
 
