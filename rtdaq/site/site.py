@@ -224,7 +224,7 @@ class Site:
 
 def target_of(row: sqlite3.Row) -> Message:
     """From one of `Site.target_rows`."""
-    message = wire.unpack(row["message"]) | {"dig": None}
+    message: Message = {**wire.unpack(row["message"]), "dig": None}
     if row["dig"] is None:
         return message | {"anomaly": None}
     dig = {"kind": row["kind"], "depth": row["depth_m"], "note": row["note"], "time_ns": row["dug_ns"]}
