@@ -1,4 +1,4 @@
-"""The cart's true motion: it stands, then drives back and forth, each line to the right of the first."""
+"""The cart's true motion: it stands, then drives a plan, or back and forth with each line to the right of the last."""
 
 from typing import Annotated, NamedTuple
 
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from hil_sim.arrays import Floats
 from hil_sim.rigs.rig import RigSettings
 from hil_sim.terrain import Terrain
+from hil_sim.waypoints import WaypointPath, chord
 from rtdaq.files.schema import Section
 
 _RAMP_S = 1.0  # The time taken to start and to stop.
@@ -24,6 +25,7 @@ class RouteSettings(Section, frozen=True):
     line_length_m: Annotated[float, Meta(ge=0.1, le=1e5, description="Length of a line.")] = 14.0
     line_spacing_m: Annotated[float, Meta(ge=0, le=1000, description="0 drives one line again and again.")] = 0.5
     lines: Annotated[int, Meta(ge=0, le=10**6, description="The cart stops after so many; 0 for no end.")] = 0
+    plan: Annotated[str, Meta(description="In place of those lines: a CSV file of points, as `site plan` writes.")] = ""
     turn_radius_m: Annotated[float, Meta(ge=0.05, le=1000, description="Radius of the arcs between lines.")] = 1.0
     pitch_deg: Annotated[float, Meta(ge=0, le=30, description="Amplitude of rocking, nose up and down.")] = 0.0
     pitch_hz: Annotated[float, Meta(gt=0, le=20, description="Its frequency.")] = 2.9
@@ -60,20 +62,52 @@ def rotation(heading: ArrayLike, pitch: ArrayLike, roll: ArrayLike) -> Floats:
     return np.stack([np.stack(row, axis=-1) for row in rows], axis=-2)
 
 
+class _BackAndForth:
+    def __init__(self, settings: RouteSettings) -> None:
+        self._settings = settings
+        self._lengths, self._curvatures = np.array([(settings.line_length_m, 0.0), *_turn(settings)]).T
+        self._starts = np.cumsum(self._lengths) - self._lengths
+        turned = self._lengths * self._curvatures
+        self._headings = np.cumsum(turned) - turned
+        chords = chord(self._headings, turned, self._lengths)
+        self._corners = np.cumsum(chords, axis=0) - chords
+        self._lap_m = self._lengths.sum()
+        self.length_m = (settings.lines - 1) * self._lap_m + settings.line_length_m if settings.lines else None
+
+    def at(self, distance_m: Floats) -> tuple[Floats, Floats, Floats]:
+        """To the right of the first line, along it, and the heading from it."""
+        line = np.maximum(distance_m // self._lap_m, 0)
+        along = distance_m - line * self._lap_m
+        piece = np.maximum(np.searchsorted(self._starts, along, "right") - 1, 0)
+        along -= self._starts[piece]
+        turned = self._curvatures[piece] * along
+        x, y = (self._corners[piece] + chord(self._headings[piece], turned, along)).T
+        heading = self._headings[piece] + turned
+        back = line % 2 == 1  # A line back and its turn are the mirror image of a line out.
+        return (
+            x + line * self._settings.line_spacing_m,
+            np.where(back, self._settings.line_length_m - y, y),
+            np.where(back, np.pi - heading, heading),
+        )
+
+
 class Route:
-    def __init__(self, settings: RouteSettings, origin: Floats, lead: RigSettings, terrain: Terrain) -> None:
+    def __init__(
+        self,
+        settings: RouteSettings,
+        origin: Floats,
+        lead: RigSettings,
+        terrain: Terrain,
+        waypoints: Floats | None = None,
+    ) -> None:
         """The `lead` instrument sets the antenna's height, and the cart rocks about the ground beneath it."""
         self.settings = settings
         self._origin, self._terrain = origin, terrain
         self._axes = rotation(np.radians(settings.azimuth_deg), 0, 0)
         self.antenna_height_m = lead.height_m - lead.offset_m[2]
         self._pivot = np.array([*lead.offset_m[:2], 0.0])
-        self._lengths, self._curvatures = np.array([(settings.line_length_m, 0.0), *_turn(settings)]).T
-        self._starts = np.cumsum(self._lengths) - self._lengths
-        turned = self._lengths * self._curvatures
-        self._headings = np.cumsum(turned) - turned
-        chords = _chord(self._headings, self._curvatures, self._lengths)
-        self._corners = np.cumsum(chords, axis=0) - chords
+        self._lines = _BackAndForth(settings)
+        self._plan = None if waypoints is None else WaypointPath(waypoints, settings.turn_radius_m)
 
     def place(self, x_m: ArrayLike, y_m: ArrayLike) -> Floats:
         """The world position `x_m` to the right of the first line and `y_m` along it, at the mean ground's height."""
@@ -83,22 +117,21 @@ class Route:
         settings = self.settings
         moving_s = np.atleast_1d(np.asarray(times_s, float)) - settings.still_s
         driven_s, pace = _ramp(moving_s) if settings.still_s else (moving_s, np.ones_like(moving_s))
-        lap_m = self._lengths.sum()
-        if settings.lines and settings.speed_m_per_s:
-            total_s = ((settings.lines - 1) * lap_m + settings.line_length_m) / settings.speed_m_per_s
-            missed_s, braking = _ramp(driven_s - total_s + _RAMP_S / 2)
+        length_m = (self._plan or self._lines).length_m
+        if length_m and settings.speed_m_per_s:
+            missed_s, braking = _ramp(driven_s - length_m / settings.speed_m_per_s + _RAMP_S / 2)
             driven_s, pace = driven_s - missed_s, pace * (1 - braking)
-        distance = settings.speed_m_per_s * driven_s
-        line = np.maximum(distance // lap_m, 0)
-        along = distance - line * lap_m
-        piece = np.maximum(np.searchsorted(self._starts, along, "right") - 1, 0)
-        along -= self._starts[piece]
-        x, y = (self._corners[piece] + _chord(self._headings[piece], self._curvatures[piece], along)).T
-        heading = self._headings[piece] + self._curvatures[piece] * along
-        back = line % 2 == 1  # A line back and its turn are the mirror image of a line out.
+        if self._plan:
+            places, heading, share = self._plan.at(settings.speed_m_per_s * driven_s)
+            # A plan is for the instrument, which need not be under the antenna.
+            ground = np.column_stack([places, np.zeros(len(places))]) - rotation(heading, 0, 0) @ self._pivot
+            pace = pace * share
+        else:
+            x, y, heading = self._lines.at(settings.speed_m_per_s * driven_s)
+            ground, heading = self.place(x, y), heading + np.radians(settings.azimuth_deg)
         motion = Motion(
-            self.place(x + line * settings.line_spacing_m, np.where(back, settings.line_length_m - y, y)),
-            np.where(back, np.pi - heading, heading) + np.radians(settings.azimuth_deg),
+            ground,
+            heading,
             pace * np.radians(settings.pitch_deg) * np.sin(2 * np.pi * settings.pitch_hz * moving_s),
             pace * np.radians(settings.roll_deg) * np.sin(2 * np.pi * settings.roll_hz * moving_s),
             pace * settings.speed_m_per_s,
@@ -142,12 +175,6 @@ def _turn(settings: RouteSettings) -> list[tuple[float, float]]:
     swing = float(np.arccos((spacing / 2 + radius) / (2 * radius)))
     outward = (swing * radius, -1 / radius)
     return [outward, ((np.pi + 2 * swing) * radius, 1 / radius), outward]
-
-
-def _chord(heading: Floats, curvature: Floats, length: Floats) -> Floats:
-    half = curvature * length / 2
-    straight = length * np.sinc(half / np.pi)
-    return np.stack([straight * np.sin(heading + half), straight * np.cos(heading + half)], axis=-1)
 
 
 def _ramp(times_s: Floats) -> tuple[Floats, Floats]:

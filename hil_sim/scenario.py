@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, structs
 
+from hil_sim.arrays import Floats
 from hil_sim.build import BuildSettings
 from hil_sim.clutter import FragmentSettings, RocksSettings
 from hil_sim.daqmx.settings import BoardSettings
@@ -19,10 +20,11 @@ from hil_sim.oscillator import OscillatorSettings
 from hil_sim.rigs import rig_names, rig_settings
 from hil_sim.rigs.rig import RigSettings
 from hil_sim.route import RouteSettings
-from hil_sim.site import SiteSettings
+from hil_sim.site import Site, SiteSettings
 from hil_sim.soil import SoilSettings
 from hil_sim.targets import GRID_LIMIT, GridSettings, ItemSettings, TargetSettings
 from hil_sim.terrain import TerrainSettings
+from hil_sim.waypoints import read_waypoints
 from rtdaq.errors import InputError, suggest
 from rtdaq.files.schema import Place, Section, build, known_items, read_toml, versioned
 
@@ -62,6 +64,7 @@ class ScenarioSettings(Section, frozen=True):
 class Scenario(ScenarioSettings, frozen=True):
     rigs: dict[str, RigSettings] = {}  # noqa: RUF012 (the running instruments, in order)
     log: ReceiverLog | None = None
+    waypoints: Floats | None = None
 
 
 def load_scenario(path: Path | None, instruments: Sequence[str]) -> Scenario:
@@ -92,7 +95,14 @@ def build_scenario(table: Mapping[str, Any], instruments: Sequence[str], place: 
             log = ReceiverLog(place.folder / Path(settings.receiver.log).expanduser(), start, settings.receiver.baud)
         except InputError as error:
             raise (place / "receiver" / "log").error(str(error)) from None
-    return Scenario(**{**structs.asdict(settings), "start": log.start if log else start}, rigs=rigs, log=log)
+    waypoints = None
+    if settings.route.plan:
+        try:
+            waypoints = read_waypoints(place.folder / Path(settings.route.plan).expanduser(), Site(settings.site))
+        except InputError as error:
+            raise (place / "route" / "plan").error(str(error)) from None
+    tables = {**structs.asdict(settings), "start": log.start if log else start}
+    return Scenario(**tables, rigs=rigs, log=log, waypoints=waypoints)
 
 
 def _lay_over(

@@ -41,6 +41,10 @@ class Site:
         longitude, latitude = self._projection(positions[..., 0], positions[..., 1], inverse=True)
         return latitude, longitude
 
+    def grid(self, latitudes: Floats, longitudes: Floats) -> Floats:
+        """Eastings and northings, (n, 2)."""
+        return np.column_stack(self._projection(longitudes, latitudes))
+
     def convergence_deg(self, positions: Floats) -> Floats:
         """The true bearing of grid north: add it to a grid bearing to get a true one."""
         latitude, longitude = self.geographic(positions)

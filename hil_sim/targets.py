@@ -20,6 +20,7 @@ from hil_sim.physics.metal import (
 from hil_sim.physics.noise import generator
 from hil_sim.route import Route, rotation
 from hil_sim.terrain import Terrain
+from rtdaq.errors import InputError
 from rtdaq.files.schema import Section
 
 GRID_LIMIT = 20_000
@@ -94,6 +95,10 @@ class ItemSettings(Section, frozen=True):
     extended: Annotated[bool, Meta(description="They answer along their whole length and width, not as points.")] = (
         False
     )
+    dug: Annotated[
+        tuple[Annotated[int, Meta(ge=0)], ...],
+        Meta(max_length=GRID_LIMIT, description="Those that have been dug out, by their `number` in truth.json."),
+    ] = ()
 
 
 class GridSettings(Section, frozen=True):
@@ -250,7 +255,11 @@ class Targets:
         seed: int,
         *,
         extended: bool,
+        dug: Sequence[int] = (),
     ) -> None:
+        if dug and max(dug) >= len(items):
+            raise InputError(f"items.dug names item {max(dug)}, but there are {len(items)} items, numbered from 0")
+        self._buried = ~np.isin(np.arange(len(items)), dug)
         self.positions = route.place([item.x_m for item in items], [item.y_m for item in items])
         self.positions[:, 2] = terrain.height_m(self.positions) - [item.depth_m for item in items]
         self._radii_m = np.array([max(item.sizes_m) / 2 if extended else 0.0 for item in items])
@@ -274,7 +283,8 @@ class Targets:
         """At least those within `reach_m` of any of the points (..., 3), as seen from above."""
         flat, places = points.reshape(-1, 3)[:, :2], self.positions[:, :2]
         outside = np.maximum(np.maximum(flat.min(0) - places, places - flat.max(0)), 0)
-        return [self._all[number] for number in np.flatnonzero(np.hypot(*outside.T) < reach_m + self._radii_m)]
+        within = np.hypot(*outside.T) < reach_m + self._radii_m
+        return [self._all[number] for number in np.flatnonzero(within & self._buried)]
 
     def static_field_nt(self, points: Floats, reach_m: float = 12.0) -> Floats:
         """The items' own field at world points (..., 3), without the Earth's."""

@@ -40,11 +40,18 @@ class World:
         self.soil = Soil(scenario.soil, terrain, seed)
         self.geology = Geology(scenario.geology, self.site.earth_field_nt, seed)
         self.build = Build(scenario.build, seed)
-        self.route = Route(scenario.route, self.site.origin, next(iter(scenario.rigs.values()), RigSettings()), terrain)
+        lead = next(iter(scenario.rigs.values()), RigSettings())
+        self.route = Route(scenario.route, self.site.origin, lead, terrain, scenario.waypoints)
         items = [*scenario.targets, *grid_items(scenario.grid, seed)]
         items += [*fragments(scenario.fragments, seed), *rocks(scenario.rocks, seed)]
         self.targets = Targets(
-            items, self.route, terrain, self.site.earth_field_nt, seed, extended=scenario.items.extended
+            items,
+            self.route,
+            terrain,
+            self.site.earth_field_nt,
+            seed,
+            extended=scenario.items.extended,
+            dug=scenario.items.dug,
         )
         self.pps = Pps(scenario.pps, seed, self.start_ns)
         self._sources: dict[str, Iterator[tuple[float, bytes]]] = {}
