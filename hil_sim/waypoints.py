@@ -19,15 +19,15 @@ def read_waypoints(path: Path, site: Site) -> Floats:
         table = read_table(path, ("latitude", "longitude"))
     except InputError:
         table = read_table(path, ("easting_m", "northing_m"))
-    points = np.column_stack([table.numbers(name, allow_empty=False) for name in table.cells])
+    points: Floats = np.column_stack([table.numbers(name, allow_empty=False) for name in table.cells])
     if "latitude" in table:
         points = site.grid(*points.T)
     if (far := ~(np.hypot(*(points - site.origin[:2]).T) < _FURTHEST_M)).any():
         raise InputError(f"{table.where(int(far.argmax()))}: this is far from `site.latitude` and `site.longitude`")
-    points = points[np.append(True, np.hypot(*np.diff(points, axis=0).T) > 1e-3)]
-    if len(points) < 2:
+    distinct: Floats = points[np.append(True, np.hypot(*np.diff(points, axis=0).T) > 1e-3)]
+    if len(distinct) < 2:
         raise InputError(f"{path} needs at least two different points")
-    return points
+    return distinct
 
 
 class WaypointPath:

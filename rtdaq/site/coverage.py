@@ -44,7 +44,7 @@ class Coverage:
 
     def __init__(self, boundary: Boundary | None = None, swaths: Iterable[Swaths] = ()) -> None:
         self.boundary = boundary
-        self._swath_m = 0.0  # The widest.
+        self.swath_m = 0.0  # The widest.
         self._ground = dict(_tiled(boundary.ground)) if boundary else {}
         self._covered: dict[Tile, MultiPolygon] = {}
         self._lines: dict[Tile, MultiPolygon] = {}
@@ -53,7 +53,7 @@ class Coverage:
         self.add(*swaths)
 
     def add(self, *swaths: Swaths) -> None:
-        self._swath_m = max([self._swath_m, *(each.swath_m for each in swaths)])
+        self.swath_m = max([self.swath_m, *(each.swath_m for each in swaths)])
         changed = _add(self._covered, (each.covered for each in swaths))
         if self.boundary is None:
             marked = _add(self._lines, (each.lines for each in swaths))
@@ -64,7 +64,7 @@ class Coverage:
 
     @property
     def smallest_gap_m2(self) -> float:
-        return _SLIVER * self._swath_m**2
+        return _SLIVER * self.swath_m**2
 
     @property
     def covered_share(self) -> float | None:
@@ -105,13 +105,13 @@ class Coverage:
         return self._uncovered[tile]
 
     def _between_lines(self, tile: Tile) -> MultiPolygon:
-        widest_m, square = _WIDEST_GAP * self._swath_m, _rectangle(*tile, tile[0] + 1, tile[1] + 1)
+        widest_m, square = _WIDEST_GAP * self.swath_m, _rectangle(*tile, tile[0] + 1, tile[1] + 1)
         window = square.buffer(widest_m, join_style="mitre")
         lines = joined(self._lines[near].intersection(window) for near in self._around(tile) if near in self._lines)
         return area_of(lines.buffer(widest_m / 2, quad_segs=4).buffer(-widest_m / 2, quad_segs=4).intersection(square))
 
     def _around(self, tile: Tile) -> Iterator[Tile]:
-        reach = math.ceil(_WIDEST_GAP * self._swath_m / TILE_M)
+        reach = math.ceil(_WIDEST_GAP * self.swath_m / TILE_M)
         return ((tile[0] + east, tile[1] + north) for east, north in product(range(-reach, reach + 1), repeat=2))
 
 

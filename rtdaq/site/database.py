@@ -56,7 +56,8 @@ CREATE TABLE digs (
 );
 CREATE INDEX digs_by_target ON digs (target);
 CREATE TABLE plans (
-    id INTEGER PRIMARY KEY, kind TEXT NOT NULL, heading_deg REAL NOT NULL, spacing_m REAL NOT NULL, lines BLOB NOT NULL
+    id INTEGER PRIMARY KEY, kind TEXT NOT NULL, heading_deg REAL NOT NULL, spacing_m REAL NOT NULL,
+    clearance_m REAL NOT NULL, lines BLOB NOT NULL
 );
 """
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 import shapely
-from shapely import LineString, MultiPolygon, Polygon
+from shapely import LineString, MultiPolygon
 from shapely.geometry.base import BaseGeometry
 from shapely.ops import substring
 
@@ -15,20 +15,39 @@ from rtdaq.arrays import Floats
 from rtdaq.errors import InputError
 from rtdaq.site.boundary import Boundary
 from rtdaq.site.coverage import Gap
-from rtdaq.site.shapes import NOWHERE, area_of, joined, polygons
+from rtdaq.site.shapes import area_of, joined, polygons
 
 MOST_LINES = 10_000
-SPACINGS_M = (0.05, 100.0)
 RUN_IN_M = 1.0  # Before and after a gap, so that the cart is straight when it gets there.
 
+_LEAST_M = {"spacing": 0.05, "clearance": 0.02}
+_MOST_M = 100.0
 _SHORTEST_M = 0.05
+_INSIDE_EDGE = 0.98
+
+
+@dataclass(frozen=True)
+class Pattern:
+    heading_deg: float  # From the grid's north.
+    spacing_m: float
+    clearance_m: float  # Between the sensor's centre and any keep-out.
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.heading_deg <= 360:
+            raise InputError("the heading must be from 0 to 360 degrees")
+        for name, metres in (("spacing", self.spacing_m), ("clearance", self.clearance_m)):
+            if not (least_m := _LEAST_M[name]) <= metres <= _MOST_M:
+                raise InputError(f"the {name} must be from {least_m:g} to {_MOST_M:g} m")
+
+    def barred(self, keep_outs: MultiPolygon, share: float = 1.0) -> MultiPolygon:
+        """Where the sensor's centre may not go. With a `share` just under 1, lines on its edge are clearly outside."""
+        return area_of(keep_outs.buffer(share * self.clearance_m, quad_segs=8))
 
 
 @dataclass(frozen=True)
 class Plan:
     kind: Literal["survey", "fill"]
-    heading_deg: float  # From the grid's north.
-    spacing_m: float
+    pattern: Pattern
     lines: Sequence[LineString]  # In the order and the direction of driving. Those around a keep-out bend.
 
     @property
@@ -37,76 +56,72 @@ class Plan:
 
     def __str__(self) -> str:
         count = f"{len(self.lines):,} line{'s' * (len(self.lines) != 1)}"
-        how = "to fill the gaps" if self.kind == "fill" else f"at {self.heading_deg:g}°, {self.spacing_m:g} m apart"
-        return f"{count} {how}, {self.length_m:,.0f} m in all"
+        how = f"at {self.pattern.heading_deg:.4g}°, {self.pattern.spacing_m:g} m apart"
+        return f"{count} {how if self.kind == 'survey' else 'to fill the gaps'}, {self.length_m:,.0f} m in all"
+
+    def clear_of(self, keep_outs: MultiPolygon) -> "Plan":
+        """Cut where keep-outs have been added since it was made."""
+        barred = self.pattern.barred(keep_outs, _INSIDE_EDGE)
+        shapely.prepare(barred)
+        cut = (
+            line.difference(self.pattern.barred(keep_outs)) if barred.intersects(line) else line for line in self.lines
+        )
+        return Plan(self.kind, self.pattern, [line for parts in cut for line in _lines_of(parts)])
+
+    def route(self, keep_outs: MultiPolygon) -> Iterator[tuple[int | None, Floats]]:
+        """Each line's number and corners, and with None those of any detour on the way to it."""
+        barred = self.pattern.barred(keep_outs, _INSIDE_EDGE)
+        shapely.prepare(barred)
+        for number, line in enumerate(self.lines, 1):
+            if number > 1:
+                yield None, _way_between(self.lines[number - 2].coords[-1], line.coords[0], barred)
+            yield number, shapely.get_coordinates(line)
 
 
-def survey_plan(boundary: Boundary, heading_deg: float, spacing_m: float, clearance_m: float | None = None) -> Plan:
-    """The sensor's centre stays `clearance_m` from every keep-out: by default, half the spacing."""
-    barred = _barred(boundary.keep_outs, heading_deg, spacing_m, clearance_m)
-    straight = _parallel(boundary.ground, heading_deg, spacing_m, 0.0, barred)
-    lines = _in_order(straight, None)
-    lines += _in_order(_around(barred, boundary.ground, spacing_m), lines[-1].coords[-1] if lines else None)
+def survey_plan(boundary: Boundary, pattern: Pattern) -> Plan:
+    barred = pattern.barred(boundary.keep_outs)
+    lines = _in_order(_parallel(boundary.ground, pattern.heading_deg, pattern.spacing_m, 0.0, barred), None)
+    lines += _in_order(_around(barred, boundary.ground, pattern.spacing_m), lines[-1].coords[-1] if lines else None)
     if not lines:
         raise InputError("no line fits between the keep-outs; try a smaller spacing or clearance")
-    return Plan("survey", heading_deg % 360, spacing_m, lines)
+    return Plan("survey", pattern, lines)
 
 
 def fill_plan(
-    boundary: Boundary | None,
-    gaps: Sequence[Gap],
-    heading_deg: float,
-    spacing_m: float,
-    clearance_m: float | None = None,
-    start: Sequence[float] | None = None,
+    gaps: Sequence[Gap], keep_outs: MultiPolygon, pattern: Pattern, start: Sequence[float] | None = None
 ) -> Plan:
     """A gap is driven on the heading, or along its own length if that takes fewer lines. The nearest comes first."""
     if not gaps:
         raise InputError("there is no gap to fill")
     _check_count(len(gaps))
-    barred = _barred(boundary.keep_outs if boundary else NOWHERE, heading_deg, spacing_m, clearance_m)
-    lines: list[LineString] = []
+    barred, spacing_m, lines = pattern.barred(keep_outs), pattern.spacing_m, list[LineString]()
     for gap in gaps:
-        headings = heading_deg, _long_axis_deg(gap.shape)
+        headings = pattern.heading_deg, long_axis_deg(gap.shape)
         fewest = min(headings, key=lambda heading: len(_offsets(gap.shape, _axes(heading), spacing_m)))
         lines += _parallel(gap.shape, fewest, spacing_m, RUN_IN_M, barred)
         _check_count(len(lines))
     lines += _around(barred, joined(gap.shape for gap in gaps), spacing_m)
     if not lines:
         raise InputError("no line reaches the gaps, since they lie too near to keep-outs; try a smaller clearance")
-    return Plan("fill", heading_deg % 360, spacing_m, _in_order(lines, start))
+    return Plan("fill", pattern, _in_order(lines, start))
 
 
-def way_between(start: Sequence[float], end: Sequence[float], keep_outs: MultiPolygon, margin_m: float) -> Floats:
-    """The corners of a way that is straight but for going around the keep-outs, without its two ends."""
-    straight, corners = LineString([start, end]), list[tuple[float, ...]]()
-    # An end that is nearer to a keep-out than the margin must still lie outside what is gone around.
-    margin_m = min(margin_m, 0.99 * keep_outs.distance(straight.boundary)) if not keep_outs.is_empty else 0.0
-    crossings = []
-    for part in polygons(keep_outs.buffer(margin_m, quad_segs=4)):
-        if len(met := shapely.points(shapely.get_coordinates(part.exterior.intersection(straight)))) > 1:
-            along_m = straight.project(met)
+def _way_between(start: Sequence[float], end: Sequence[float], barred: MultiPolygon) -> Floats:
+    """The corners of a way that is straight but for going around what is barred, without its two ends."""
+    straight, corners, crossings = LineString([start, end]), list[tuple[float, ...]](), []
+    for part in polygons(barred) if barred.intersects(straight) else ():
+        met = shapely.get_coordinates(part.exterior.intersection(straight))
+        if len(along_m := np.hypot(*(met - start).T)) > 1:
             crossings.append((along_m.min(), along_m.max(), LineString(part.exterior)))
     reached_m = 0.0
     for enters_m, leaves_m, edge in sorted(crossings, key=lambda crossing: crossing[0]):
-        if enters_m >= reached_m:
+        if leaves_m > reached_m:
             first, last = (edge.project(straight.interpolate(at_m)) for at_m in (enters_m, leaves_m))
-            twice = LineString([*edge.coords, *edge.coords[1:]])
             if abs(last - first) > edge.length / 2:
                 first, last = (first + edge.length, last) if first < last else (first, last + edge.length)
-            corners += substring(twice, first, last).coords
+            corners += substring(LineString([*edge.coords, *edge.coords[1:]]), first, last).coords
             reached_m = leaves_m
     return np.reshape(corners, (-1, 2))
-
-
-def _barred(keep_outs: MultiPolygon, heading_deg: float, spacing_m: float, clearance_m: float | None) -> MultiPolygon:
-    if not -360 <= heading_deg <= 360:
-        raise InputError("the heading must be from 0 to 360 degrees")
-    if not SPACINGS_M[0] <= spacing_m <= SPACINGS_M[1]:
-        raise InputError(f"the spacing must be from {SPACINGS_M[0]:g} to {SPACINGS_M[1]:g} m")
-    if clearance_m is not None and not 0 <= clearance_m <= SPACINGS_M[1]:
-        raise InputError(f"the clearance must be from 0 to {SPACINGS_M[1]:g} m")
-    return area_of(keep_outs.buffer(spacing_m / 2 if clearance_m is None else clearance_m, quad_segs=8))
 
 
 def _check_count(lines: int) -> None:
@@ -120,10 +135,11 @@ def _axes(heading_deg: float) -> Floats:
     return np.array([(cosine, -sine), (sine, cosine)])
 
 
-def _long_axis_deg(shape: Polygon) -> float:
+def long_axis_deg(shape: BaseGeometry) -> float:
+    """From 0 to 180: the heading of the longer sides of the smallest rectangle around it."""
     corners = shapely.get_coordinates(shape)
     sides = np.diff(shapely.get_coordinates(shapely.MultiPoint(corners - corners[0]).oriented_envelope), axis=0)
-    return math.degrees(math.atan2(*sides[np.hypot(*sides.T).argmax()]))
+    return math.degrees(math.atan2(*sides[np.hypot(*sides.T).argmax()])) % 180
 
 
 def _offsets(area: BaseGeometry, axes: Floats, spacing_m: float) -> Floats:

@@ -39,7 +39,7 @@ class Steering:
 
     def steer(self, place: tuple[float, float], heading_rad: float | None) -> Steer | None:
         """Takes the sensor's places in turn. None once every line is done, and the cart is on none."""
-        point, spacing_m = shapely.Point(place), self.plan.spacing_m
+        point, spacing_m = shapely.Point(place), self.plan.pattern.spacing_m
         near = self._tree.query(point, "dwithin", _HELD * spacing_m).tolist()
         held, before_m = self._held or (-1, 0.0)
         choices = []
@@ -70,7 +70,7 @@ class Steering:
         self.done[index] |= self._passed[index].mean() >= _DRIVEN
 
     def _in_gaps(self, gaps: Sequence[Gap]) -> np.ndarray:
-        tree, spacing_m = shapely.STRtree([gap.shape for gap in gaps]), self.plan.spacing_m
+        tree, spacing_m = shapely.STRtree([gap.shape for gap in gaps]), self.plan.pattern.spacing_m
         if self.plan.kind == "fill":
             return np.isin(np.arange(len(self._lines)), tree.query(self._lines, "dwithin", spacing_m / 2)[0])
         uncovered = shapely.MultiPolygon([gap.shape for gap in gaps])
