@@ -176,7 +176,45 @@ class Tick(_Event, frozen=True):
     status: dict[str, Any] = {}
 
 
+class KnownRun(Struct, frozen=True):
+    order: int  # From 1, the newest first.
+    rate_hz: float
+    signature: tuple[float, ...]  # Of its forward model.
+
+
+class KnownDig(Struct, frozen=True):
+    number: int
+    run: int  # That had last fitted the target.
+    message: bytes  # The target as it was dug,
+    source: bytes | None  # and its source.
+    after_s: dict[int, float]  # By run: from when its readings come after the dig. Those of other runs all do.
+
+
+class KnownTarget(Struct, frozen=True):
+    run: int
+    message: bytes
+    source: bytes | None
+    digs: list[KnownDig] = []
+
+
+class Known(_Event, frozen=True):
+    """What a site knows of the ground near the cart. The blobs are the site's own: see docs/site-format.md.
+
+    The first of a run names no instrument. It says only that there is a site, and which ids the run may give out.
+    """
+
+    site: str
+    series: int
+    run: int  # This run's number in the site.
+    instrument: str = ""
+    runs: dict[int, KnownRun] = {}  # Those that the rest refers to.
+    forgotten: list[tuple[int, int]] = []  # Tiles that the cart has left.
+    tile: tuple[int, int] | None = None
+    soundings: list[tuple[int, bytes]] = []  # All that other runs have in that tile, each piece with its run.
+    targets: list[KnownTarget] = []
+
+
 Event = (
     (Armed | Block | Gap | Pulse | StatedTime | Placed | Transmitter | Offset)  # Of one device.
-    | (SerialBytes | Beacon | Command | Condition | Tick)
+    | (SerialBytes | Beacon | Command | Condition | Tick | Known)
 )

@@ -94,6 +94,8 @@ def _test(arguments: dict[str, str], control: str, keys: Path | None, save: Path
 def _usage(name: str) -> str:
     order = COMMANDS[name]
     argument = (order.argument or "").upper()
+    if order.further:
+        argument += f" {order.further[0].upper()}" + "".join(f" [{each.upper()}]" for each in order.further[1:])
     return f"{name.replace('.', ' ')} {argument if order.needs_argument or not argument else f'[{argument}]'}".strip()
 
 
@@ -105,8 +107,11 @@ ctl.__doc__ = "Give a running daemon a command.\n\n" + "\n\n".join(
 def _parse(words: list[str]) -> tuple[str, dict[str, str]]:
     for count in (2, 1):
         if (name := ".".join(words[:count]).casefold()) in COMMANDS:
-            text = " ".join(words[count:]).encode(errors="replace").decode()
-            arguments = {COMMANDS[name].argument or "text": text} if text else {}
+            order, rest = COMMANDS[name], [word.encode(errors="replace").decode() for word in words[count:]]
+            # Each argument is one word, but for the last, which is all that is left.
+            keys = (order.argument or "text", *order.further)
+            texts = [*rest[: len(keys) - 1], " ".join(rest[len(keys) - 1 :])]
+            arguments = {key: text for key, text in zip(keys, texts, strict=False) if text}
             check_command(name, arguments)
             return name, arguments
     given = " ".join(words[:2])

@@ -48,6 +48,15 @@ _GROUPS = {
         "Fit a calibration to data.",
         {name: f"calibrate_{name}:calibrate_{name}" for name in ("spin", "thermal", "pps", "lag", "station", "gains")},
     ),
+    "site": (
+        "Keep one dig list for a piece of ground, across runs, days and the digging.",
+        {
+            **{name: f"site:site_{name}" for name in ("init", "boundary", "add", "rebuild", "status", "targets")},
+            **{name: f"site:site_{name}" for name in ("history", "dig", "digs", "undo")},
+            "plan": "site_plan:plan",
+            "gaps": "site_plan:gaps",
+        },
+    ),
     "library": (
         "Keep the library of known items that targets are matched against.",
         {name: f"library:library_{name}" for name in ("add", "model", "list")},

@@ -25,6 +25,9 @@ Duration = Annotated[
 ]
 Record = Annotated[Path | None, typer.Option(metavar="DIR", help="Record under this folder. Default: recordings.")]
 Stream = Annotated[str | None, typer.Option("--pub", metavar="EP", help="Publish here: tcp://HOST:PORT or ipc://PATH.")]
+SiteFolder = Annotated[
+    Path | None, typer.Option("--site", metavar="DIR", help="Start from what this site knows, and add to it.")
+]
 Control = Annotated[str | None, typer.Option(metavar="EP", help="Take commands here.")]
 
 
@@ -39,12 +42,15 @@ def run(
     record: Record = None,
     pub: Stream = None,
     control: Control = None,
+    site: SiteFolder = None,
     overrides: Overrides = None,
 ) -> None:
     """Acquire, process, record and publish, until Ctrl-C."""
     if scenario and not sim:
         raise InputError("--scenario describes the simulator, so it needs --sim")
-    _run(config, profile, _assignments(overrides, record, pub, control), duration, sim=sim, scenario=scenario)
+    _run(
+        config, profile, _assignments(overrides, record, pub, control), duration, sim=sim, scenario=scenario, site=site
+    )
 
 
 def demo(
@@ -57,12 +63,13 @@ def demo(
     port: Annotated[
         int, typer.Option(metavar="N", min=0, max=65535, help="The QC page's port. If the default is busy, any other.")
     ] = DEFAULT_PORT,
+    site: SiteFolder = None,
     overrides: Overrides = None,
 ) -> None:
     """Drive the simulated cart over a calibration grid on rough ground, with the live QC page. It needs no hardware."""
     scenario = scenario or Path(str(files("hil_sim") / "scenarios" / "rough.toml"))
     assignments = _assignments(overrides, record, pub, control)
-    _run(None, profile, assignments, duration, sim=True, scenario=scenario, page_port=port)
+    _run(None, profile, assignments, duration, sim=True, scenario=scenario, site=site, page_port=port)
 
 
 def _run(
@@ -73,6 +80,7 @@ def _run(
     *,
     sim: bool,
     scenario: Path | None,
+    site: Path | None,
     page_port: int | None = None,
 ) -> None:
     with ExitStack() as stack:
@@ -81,6 +89,11 @@ def _run(
 
         config = load_config(path, profiles or (), assignments)
         facts, page = {}, None
+        if site is not None:
+            from rtdaq.site.site import Site
+
+            Site(site).close()  # A wrong one is refused before anything is started.
+            facts["Site"] = str(site)
         if page_port is not None:  # It starts up while the simulator does.
             page = stack.enter_context(page_process(config.publish.endpoint, config.control.endpoint, page_port))
         if sim:
@@ -88,7 +101,7 @@ def _run(
         if page:
             facts["QC page"] = address = page()
             print(f"Open the QC page at {address}", flush=True)
-        _acquire(config, end, duration_s, facts | ({"Hardware": "simulated"} if sim else {}))
+        _acquire(config, end, duration_s, facts | ({"Hardware": "simulated"} if sim else {}), site)
 
 
 def _assignments(overrides: list[str] | None, record: Path | None, pub: str | None, control: str | None) -> list[str]:
@@ -125,7 +138,9 @@ def _ended_by_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def _acquire(config: "Config", end: threading.Event, duration_s: float | None, facts: dict[str, str]) -> None:
+def _acquire(
+    config: "Config", end: threading.Event, duration_s: float | None, facts: dict[str, str], site: Path | None
+) -> None:
     from rtdaq.cli.display import live_status
     from rtdaq.daemon.daemon import run_daemon
 
@@ -134,4 +149,4 @@ def _acquire(config: "Config", end: threading.Event, duration_s: float | None, f
     sys.setswitchinterval(0.0005)
     gc.freeze()
     with live_status({**facts, "Stream": config.publish.endpoint}) as observe:
-        run_daemon(config, end, observe, duration_s)
+        run_daemon(config, end, observe, duration_s, site)

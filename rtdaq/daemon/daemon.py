@@ -3,10 +3,10 @@
 import threading
 import time
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zmq
 
@@ -38,20 +38,34 @@ from rtdaq.publish.sockets import serve
 from rtdaq.publish.topics import RAW_PREFIX
 from rtdaq.record.recorder import Recorder
 
+if TYPE_CHECKING:
+    from rtdaq.site.keeper import SiteKeeper
+
 _FLOW_S = 3.0  # Samples count as flowing if a block was processed this recently.
 _ARMING_GRACE_S = 10.0  # How long a run with a duration waits for its first samples, beyond that duration.
 _ANSWER_S = 2.0
 
 
 def run_daemon(
-    config: Config, end: threading.Event, observe: Callable[[Message], None], duration_s: float | None = None
+    config: Config,
+    end: threading.Event,
+    observe: Callable[[Message], None],
+    duration_s: float | None = None,
+    site: Path | None = None,
 ) -> None:
     """Acquire until `end` is set, or for `duration_s` from the first samples. `observe` must not block."""
     acquisitions = [profile.acquisition() for profile in config.instruments.values()]
     if any(acquisition.has_boards and not acquisition.daq.server for acquisition in acquisitions):
         require_local_driver()
-    with claim_boards(acquisitions), publishing(config.publish) as publisher:
-        _Run(config, acquisitions, publisher, end, observe).run(duration_s)
+    with ExitStack() as stack:
+        stack.enter_context(claim_boards(acquisitions))
+        publisher, keeper = stack.enter_context(publishing(config.publish)), None
+        if site is not None:
+            from rtdaq.site.keeper import SiteKeeper
+
+            keeper = stack.enter_context(closing(SiteKeeper(site)))
+            config = keeper.on_grid(config)
+        _Run(config, acquisitions, publisher, end, observe, keeper).run(duration_s)
 
 
 class _Run:
@@ -62,8 +76,10 @@ class _Run:
         publisher: Publisher,
         end: threading.Event,
         observe: Callable[[Message], None],
+        site: "SiteKeeper | None",
     ) -> None:
         self._config = config
+        self._site = site
         self._publisher = publisher
         self._end = end
         self._observe = observe
@@ -93,12 +109,16 @@ class _Run:
             self._recorder: Recorder = Recorder(self._config.record, self._header, self._inbox.put)
             # These run last to first, on every kind of exit: the transmitter goes off before anything else does.
             stack.callback(self._recorder.close)
+            if self._site:
+                stack.callback(self._site.finish)
             stack.callback(self._finish)
             stack.callback(helpers.join)
             stack.callback(drivers.join)
 
             self._service.ready()
             self._tick()
+            if self._site:
+                self._site.start(self._config, self._header, self._pipeline.site.take, self._inbox.put)
             if impossible := [question.text for question in questions(self._config) if question.impossible]:
                 text = f"{'. '.join(impossible)}. Correct the config, and restart rtdaq"
                 self._inbox.put(Condition(time.monotonic_ns(), SOURCE, "config", True, text, "warning"))
@@ -143,6 +163,8 @@ class _Run:
         """Process the next event, if one comes in time."""
         item = self._inbox.get(timeout_s)
         self._publisher.poll()
+        if self._site:
+            self._site.hand_over_if_due()
         if item is None:
             return False
         event, processed = item
@@ -175,6 +197,8 @@ class _Run:
             else:
                 self._clear_unpublishable(message["topic"])
             self._recorder.message(message)
+            if self._site:
+                self._site.see(message)
             if message["topic"] == "health":
                 self._health = time.monotonic(), message
                 self._restarts.see_health(message)
@@ -208,6 +232,7 @@ class _Run:
 
     def _tick(self) -> None:
         status = {"recording": self._recorder.status(), "dropped_events": self._inbox.dropped_events, **clock_status()}
+        status |= {"site": self._site.status()} if self._site else {}
         self._inbox.put(Tick(time.monotonic_ns(), time.time_ns(), status))
         self._service.report(self._status(), flowing=not self._silent_devices())
 
@@ -229,6 +254,10 @@ class _Run:
             made_s, health = self._health
             return {"health": health, "age_s": time.monotonic() - made_s}
         check_command(name, arguments)
+        if name.startswith("dig"):
+            if self._site is None:
+                raise InputError("dig results are kept in a site, and this run has none: start it with --site DIR")
+            return {"text": self._site.obey(name, arguments)}
         if name.startswith("transmitter."):
             if not self._transmitters:
                 raise InputError("none of the running instruments has a transmitter")

@@ -25,6 +25,8 @@ class Readings(Generic[T]):
 
 
 class Stage(Protocol):
+    """One that lists targets also has `dig_list`: whatever holds its `engine`, for a site to replace."""
+
     def measure(self, event: Event) -> Iterable[Result | Readings[Any]]:
         """Take in an event of this device or of its serial ports, or a command.
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from rtdaq.config import Config
-from rtdaq.events import Armed, Block, Command, Condition, Event, Placed, SerialBytes, Tick
+from rtdaq.events import Armed, Block, Command, Condition, Event, Known, Placed, SerialBytes, Tick
 from rtdaq.instruments.stage import Stage
 from rtdaq.messages import Message, Result, alarm, cleared
 from rtdaq.pipeline.guard import Guard
@@ -13,6 +13,7 @@ from rtdaq.publish.raw import raw_message
 from rtdaq.publish.topics import RAW_PREFIX
 from rtdaq.publish.wire import VERSION
 from rtdaq.qc.monitor import Monitor
+from rtdaq.site.link import SiteLink
 from rtdaq.timing.file_source import FileSource
 from rtdaq.timing.navigator import Navigator
 
@@ -34,6 +35,7 @@ class Pipeline:
         self._seq: Counter[str] = Counter()
         self._monitor = Monitor(config, self._lanes)
         self._start_ns: int | None = None
+        self.site = SiteLink()
 
     def process(self, event: Event) -> Iterator[Message]:
         """The messages that this event gives rise to, each as soon as it is ready. Take them all."""
@@ -80,6 +82,11 @@ class Pipeline:
         yield from results
         if isinstance(event, Armed):
             self._armed[event.device] = event
+            if lane:
+                self.site.attach(lane.stage, event)
+        elif isinstance(event, Known):
+            informed = self._lanes.get(event.instrument)
+            yield from (informed.guard if informed else self._qc_guard).run(self.site.hear, event)
         elif isinstance(event, Command):
             yield from self._qc_guard.run(self._monitor.obey, event)
             for lane in self._lanes.values():

@@ -35,17 +35,23 @@ def make_run_folder(directory: Path) -> Path:
         return folder
 
 
-def find_run(path: Path) -> Path:
-    """`path` if it is a run's folder, or else the one run in it."""
+def find_runs(path: Path) -> list[Path]:
+    """`path` if it is a run's folder, or else the runs in it."""
     try:
         if segments_in(path):
-            return path
+            return [path]
         folders = (child for child in path.iterdir() if child.is_dir() and os.access(child, os.R_OK | os.X_OK))
         runs = sorted(folder for folder in folders if segments_in(folder))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if not runs:
         raise InputError(f"{path} holds no recording: there is no segment-NNNNNN.mcap in it or in a folder in it")
+    return runs
+
+
+def find_run(path: Path) -> Path:
+    """`path` if it is a run's folder, or else the one run in it."""
+    runs = find_runs(path)
     if len(runs) > 1:
         names = [run.name for run in runs]
         shown = names if len(names) <= 20 else [*names[:5], "...", *names[-15:]]

@@ -50,7 +50,8 @@ CREATE INDEX history_by_target ON history (target);
 CREATE TABLE digs (
     number INTEGER PRIMARY KEY AUTOINCREMENT, target TEXT NOT NULL REFERENCES targets, kind TEXT NOT NULL,
     depth_m REAL, note TEXT NOT NULL, entered_ns INTEGER NOT NULL, undone_ns INTEGER,
-    earliest_ns INTEGER, latest_ns INTEGER, last_run INTEGER NOT NULL, last_run_s REAL, newest_ns INTEGER,
+    earliest_ns INTEGER, latest_ns INTEGER, last_run INTEGER NOT NULL, newest_ns INTEGER,
+    live_run INTEGER REFERENCES runs, live_run_s REAL,
     version INTEGER NOT NULL REFERENCES history, replaced INTEGER NOT NULL REFERENCES history,
     revision INTEGER NOT NULL
 );

@@ -2,10 +2,12 @@
 
 import json
 import math
+import os
 import secrets
 import sqlite3
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,22 +22,25 @@ from rtdaq.errors import InputError
 from rtdaq.files.schema import Place
 from rtdaq.messages import Message
 from rtdaq.publish import wire
+from rtdaq.record import folders
 from rtdaq.site import database
 from rtdaq.site.boundary import Boundary
 from rtdaq.site.coverage import Coverage
 from rtdaq.site.packing import unpack_records
+from rtdaq.site.setups import Setup
 from rtdaq.site.swaths import Swaths
+from rtdaq.tracking.survey.site_store import TILE_M
+from rtdaq.tracking.survey.site_targets import DUG
 
 Bounds = tuple[float, float, float, float]  # West, south, east and north.
 
-TILE_M = 4.0
 LOCAL = 0  # In place of an EPSG code, for a grid that has none.
-DUG = "dug"
 
+_LOCK_TRIES = 5
 _EVERYWHERE = (-1e12, -1e12, 1e12, 1e12)
 _TARGETS = """
-SELECT t.id, t.listed, t.revision, h.run, h.device, h.message, h.source, d.number AS dig, d.kind, d.depth_m, d.note,
-    coalesce(d.earliest_ns, d.entered_ns) AS dug_ns
+SELECT t.id, t.listed, t.revision, t.x, t.y, t.version, h.run, h.device, h.dig AS version_dig, h.message, h.source,
+    d.number AS dig, d.kind, d.depth_m, d.note, coalesce(d.earliest_ns, d.entered_ns) AS dug_ns
 FROM targets t JOIN history h ON h.number = t.version
 LEFT JOIN digs d ON d.number = (SELECT max(number) FROM digs WHERE target = t.id AND undone_ns IS NULL)
 """
@@ -118,6 +123,21 @@ class Site:
             self.set_fact("revision", revision := self.revision + 1)
             yield revision
 
+    def lock(self, refusal: str) -> int:
+        """A descriptor that one daemon at a time can have, until it closes it or dies."""
+        for _ in range(_LOCK_TRIES):  # `has_daemon` takes it too, for an instant.
+            with suppress(InputError):
+                return folders.lock(self.folder, refusal)
+            time.sleep(0.05)
+        raise InputError(refusal)
+
+    def has_daemon(self) -> bool:
+        try:
+            os.close(folders.lock(self.folder, ""))
+        except InputError:
+            return True
+        return False
+
     def fact(self, name: str) -> Any:
         """A number, text or bytes; None if it was never set."""
         row = self.db.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
@@ -155,9 +175,9 @@ class Site:
             if boundary.epsg:
                 self.set_fact("epsg", boundary.epsg)
 
-    def runs(self) -> list[SiteRun]:
-        """In the order in which they came to the site."""
-        return [_run(row) for row in self.db.execute("SELECT * FROM runs ORDER BY number")]
+    def runs(self, *, since: int = -1) -> list[SiteRun]:
+        """In the order in which they came to the site. With `since`, those that have grown after that revision."""
+        return [_run(row) for row in self.db.execute("SELECT * FROM runs WHERE revision > ? ORDER BY number", (since,))]
 
     def run(self, key: int | str) -> SiteRun | None:
         """By its number or its name."""
@@ -169,9 +189,14 @@ class Site:
         """The instruments of which the site can hold this run's soundings."""
         return [row[0] for row in self.db.execute("SELECT device FROM setups WHERE run = ? ORDER BY device", (run,))]
 
-    def swaths(self, *, after: int = 0) -> Iterator[StoredSwaths]:
+    def setup(self, run: int, device: str) -> Setup | None:
+        row = self.db.execute("SELECT body FROM setups WHERE run = ? AND device = ?", (run, device)).fetchone()
+        return row and Setup.unpack(row[0])
+
+    def swaths(self, *, after: int = 0, run: int | None = None) -> Iterator[StoredSwaths]:
         """Those whose `number` is above `after`. A run's may be replaced by new ones that cover the same ground."""
-        for row in self.db.execute("SELECT * FROM swaths WHERE number > ? ORDER BY number", (after,)):
+        query = "SELECT * FROM swaths WHERE number > ? AND run = coalesce(?, run) ORDER BY number"
+        for row in self.db.execute(query, (after, run)):
             yield StoredSwaths(row["number"], row["run"], row["device"], Swaths.from_wkb(row["swath_m"], row["body"]))
 
     def coverage(self) -> Coverage:
@@ -240,5 +265,5 @@ def tiles_of(bounds: Bounds) -> tuple[int, int, int, int]:
 def _run(row: sqlite3.Row) -> SiteRun:
     bounds = None if row["west"] is None else (row["west"], row["south"], row["east"], row["north"])
     plain = ("number", "name", "state", "series", "epsg", "start_ns", "seconds", "bytes", "revision")
-    folder = row["folder"] and Path(row["folder"])
+    folder = row["folder"] and Path(os.fsdecode(row["folder"]))
     return SiteRun(**{name: row[name] for name in plain}, folder=folder, bounds=bounds, config_json=row["config"])

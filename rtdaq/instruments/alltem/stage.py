@@ -51,6 +51,10 @@ class AlltemStage:
         """None until the boards are armed."""
         return None if self._dig_list is None else self._dig_list.engine
 
+    @property
+    def dig_list(self) -> DigList | None:
+        return self._dig_list
+
     def measure(self, event: Event) -> list[Result | Readings[Reading | None]]:
         match event:
             case Block() if self._arming:

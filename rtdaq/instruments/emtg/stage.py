@@ -49,6 +49,10 @@ class EmtgStage:
     def engine(self) -> Engine:
         return self._dig_list.engine
 
+    @property
+    def dig_list(self) -> DigList:
+        return self._dig_list
+
     def measure(self, event: Event) -> list[Result | _Placed]:
         match event:
             case Block():

@@ -37,6 +37,10 @@ class MagnetometerStage:
         self._survey = TotalFieldSurvey(self._name, self._rate_hz, profile.targets, arms, np.ones(1), "staff")
         self._review = SensorReview(profile.sensors)
 
+    @property
+    def dig_list(self) -> TotalFieldSurvey:
+        return self._survey
+
     def measure(self, event: Event) -> Iterator[Result | Readings[Any]]:
         if isinstance(event, Placed):
             if (sensors := (fields_nt := event.table("fields_nt")).shape[1]) != self._profile.sensors:

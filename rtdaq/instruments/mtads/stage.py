@@ -56,6 +56,10 @@ class MtadsStage:
         self._recent_flags: Counter[str] = Counter()
         self._flagged: Counter[str] = Counter()
 
+    @property
+    def dig_list(self) -> TotalFieldSurvey:
+        return self._survey
+
     def measure(self, event: Event) -> Iterator[Result | Readings[Any]]:
         if self._front_end and isinstance(event, SerialBytes):
             self._front_end.hear(event)

@@ -52,6 +52,10 @@ class TmgsStage:
         self._tracker = Tracker(self._array, profile.height_m)
         self._dig_list = DigList(profile, self._array, self._leveller)
 
+    @property
+    def dig_list(self) -> DigList:
+        return self._dig_list
+
     def measure(self, event: Event) -> Iterator[Result | Readings[Any]]:
         if self._front_end is not None and isinstance(event, Block):
             yield from self._hand_over(self._front_end.feed(event), self._front_end)
