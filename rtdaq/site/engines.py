@@ -9,11 +9,11 @@ from rtdaq.errors import InputError
 from rtdaq.messages import Message, Result
 from rtdaq.publish import wire
 from rtdaq.site.setups import Setup
-from rtdaq.site.site import Bounds, Site, SiteRun
+from rtdaq.site.site import Site, SiteRun
 from rtdaq.tracking.models.magnetic import TotalField
 from rtdaq.tracking.survey.engine import Engine
 from rtdaq.tracking.survey.site_engine import SiteEngine
-from rtdaq.tracking.survey.site_targets import WITHDRAWN, site_id
+from rtdaq.tracking.survey.site_targets import site_id
 
 
 def engine_of(site: Site, run: int, device: str) -> Engine:
@@ -31,25 +31,6 @@ def reviewing_engine(run: SiteRun, setup: Setup) -> SiteEngine:
     engine.height_m = setup.height_m
     engine.targets.width_m = engine.width_m
     return engine
-
-
-def own_targets(site: Site, run: int, within: Bounds | None = None) -> list[Message]:
-    """What one run shows by itself, fitted afresh to its soundings in the tiles that the bounds touch.
-
-    Their ids are not the site's. Each has the time of the sounding that is nearest to it.
-    """
-    stored, targets = site.run(run), {}
-    for device in site.devices(run):
-        if stored is None or (soundings := site.soundings(run, device, within)) is None:
-            continue
-        engine = engine_of(site, run, device)
-        engine.patient, places = True, soundings["position"][:, :2]
-        for result in itertools.chain(engine.add(soundings), engine.finish()):
-            if result.topic == "target":
-                place = result.fields["easting"], result.fields["northing"]
-                result.sample = round(soundings["sample"][np.hypot(*(places - place).T).argmin()])
-                targets[result.fields["id"]] = message_of(result, stored, engine.policy.rate_hz)
-    return [target for target in targets.values() if WITHDRAWN not in target["flags"]]
 
 
 def message_of(result: Result, run: SiteRun, rate_hz: float) -> Message:

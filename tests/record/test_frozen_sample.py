@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rtdaq
-from rtdaq.events import Beacon, Block, Event, Offset, Placed
+from rtdaq.events import Beacon, Block, Event, Known, KnownDig, KnownRun, KnownTarget, Offset, Placed
 from rtdaq.offline import replay
 from rtdaq.record.format import ChannelId, unpack_event
 from rtdaq.record.reader import Recording
@@ -24,6 +24,22 @@ ADDED = {
     "00cb3ff0000000000000ab68656164696e675f646567c0af616e676c655f7369676d615f646567cb3fb999999999999aa973"
     "706565645f6d5f73cb3fe0000000000000a5666c61677391a76e6f5f74696d65": Beacon(
         7, "r", 1.0, 1.25, None, (1.0, 2.0, 0.5), 0.01, (0.0, 0.0, 1.0), None, 0.1, 0.5, ("no_time",)
+    ),
+    "8ba474797065a56b6e6f776ea7686f73745f6e7307a473697465a173a673657269657302a372756e03aa696e737472756d65"
+    "6e74a16da472756e73810183a56f7264657201a7726174655f687acb4024000000000000a97369676e617475726591cb3ff0"
+    "000000000000a9666f72676f7474656e91920001a474696c65920405a9736f756e64696e6773919201c4017aa77461726765"
+    "74739184a372756e01a76d657373616765c40174a6736f75726365c0a4646967739185a66e756d62657201a372756e01a76d"
+    "657373616765c40164a6736f75726365c40173a761667465725f738101cb4004000000000000": Known(
+        7,
+        "s",
+        2,
+        3,
+        "m",
+        {1: KnownRun(1, 10.0, (1.0,))},
+        [(0, 1)],
+        (4, 5),
+        [(1, b"z")],
+        [KnownTarget(1, b"t", None, [KnownDig(1, 1, b"d", b"s", {1: 2.5})])],
     ),
 }
 SAMPLE = Path(__file__).with_name("format-1")
