@@ -62,6 +62,12 @@ class Coverage:
             self._uncovered.pop(tile, None)
             self._changed[tile] = None
 
+    def within(self, boundary: Boundary | None) -> "Coverage":
+        """The same covered ground, against another boundary."""
+        other = Coverage(boundary, [Swaths(self.swath_m, self.covered(), joined(self._lines.values()))])
+        other._changed |= dict.fromkeys(self._ground)
+        return other
+
     @property
     def smallest_gap_m2(self) -> float:
         return _SLIVER * self.swath_m**2

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from rtdaq.errors import InputError
 from rtdaq.messages import Message
@@ -11,6 +12,7 @@ from rtdaq.publish.sockets import KeyFolder
 from rtdaq.publish.subscriber import Subscription, subscribe
 from rtdaq.publish.topics import RAW_PREFIX, REPEATED
 from rtdaq.qc.page.board import TOPICS, Board
+from rtdaq.qc.page.ground import Ground, Update
 from rtdaq.qc.page.layer import Frame
 from rtdaq.qc.page.spectrum import InputSpectrum, reading_spectrum
 
@@ -29,6 +31,8 @@ class Feed:
     def __init__(self, endpoint: str, keys: KeyFolder) -> None:
         self.board = Board()
         self.trouble = ""  # Why the latest message could not be shown.
+        self.worker = ThreadPoolExecutor(1, "ground")  # The one thread that touches `board.ground`.
+        self._surveying: tuple[Ground, Future[Update]] | None = None
         self._endpoint, self._keys = endpoint, keys
         self._stream = subscribe(endpoint, *TOPICS, keys=keys)
         self._raw: dict[str, Subscription] = {}
@@ -43,11 +47,17 @@ class Feed:
     def news(self) -> Frame:
         for message in self._drain(self._stream):
             self._take(message)
-        if time.monotonic() - self._surveyed_s >= _SURVEY_S:
-            self._surveyed_s = time.monotonic()
-            for layer in self.board.layers.values():
-                layer.survey()
+        self._survey()
         return self.board.news()
+
+    def _survey(self) -> None:
+        if self._surveying and self._surveying[1].done():
+            (ground, work), self._surveying = self._surveying, None
+            if ground is self.board.ground:  # The map has not been cleared meanwhile.
+                self.board.show(work.result())
+        if self._surveying is None and time.monotonic() - self._surveyed_s >= _SURVEY_S:
+            self._surveyed_s = time.monotonic()
+            self._surveying = self.board.ground, self.worker.submit(self.board.survey())
 
     def spectra(self, wanted: set[Input]) -> dict[Input, Frame]:
         """Those that have changed, and now and then the `choices` that the device offers.
@@ -79,6 +89,7 @@ class Feed:
         return changed
 
     def close(self) -> None:
+        self.worker.shutdown(cancel_futures=True)
         for subscription in (self._stream, *self._raw.values()):
             subscription.close()
 

@@ -36,13 +36,22 @@ _ENCODER = msgspec.json.Encoder(enc_hook=lambda value: list(value) if isinstance
 
 
 class _Ask(msgspec.Struct):
-    """What a page may send: a command, or the input whose spectrum it shows."""
+    """What a page may send: a command, the target whose curves it wants, or the input whose spectrum it shows."""
 
     id: int = 0
     command: str | None = None
     arguments: dict[str, Any] = {}
     token: str = ""
     spectrum: Input | None = None
+    curves: str | None = None
+
+
+class _Plan(msgspec.Struct, forbid_unknown_fields=True):
+    """The arguments of `plan`, a command that the server carries out itself."""
+
+    heading_deg: float | None = None
+    spacing_m: float | None = None
+    fill: bool = False
 
 
 @dataclass(eq=False)
@@ -124,7 +133,10 @@ class PageServer:
             with suppress(ConnectionClosed, msgspec.DecodeError):
                 async for text in connection:
                     ask = msgspec.json.decode(text, type=_Ask)
-                    if ask.command is None:
+                    if ask.curves is not None:
+                        curves = self._feed.board.curves(ask.curves)
+                        await connection.send(_ENCODER.encode({"answer": ask.id, "curves": curves}), text=True)
+                    elif ask.command is None:
                         page.spectrum = ask.spectrum
                     else:
                         answer = await self._answer(ask.command, ask)
@@ -143,18 +155,30 @@ class PageServer:
             return {"ok": False, "needs_token": True, "text": "The controls need the token that `rtdaq qc` was given"}
         shown_run = self._feed.board.run if self._feed.silent_s < _SILENT_S else None
         try:
+            if command == "plan":
+                await asyncio.to_thread(self._check_run, shown_run)
+                return {"ok": True, "text": await self._plan(msgspec.convert(ask.arguments, _Plan))}
             check_command(command, ask.arguments)
             return {"ok": True, "text": await asyncio.to_thread(self._pass_on, command, ask.arguments, shown_run)}
-        except RtdaqError as error:
+        except (RtdaqError, msgspec.ValidationError) as error:
             return {"ok": False, "text": str(error)}
 
+    async def _plan(self, asked: _Plan) -> str:
+        board = self._feed.board
+        work = self._feed.worker.submit(board.ground.plan, asked.heading_deg, asked.spacing_m, asked.fill, board.guide.place)
+        return await asyncio.wrap_future(work)
+
     def _pass_on(self, command: str, arguments: dict[str, Any], shown_run: str | None) -> str:
-        # A page that shows a replay must not steer a cart that happens to be running. Switching off is always safe.
-        if shown_run and command != "transmitter.off":
+        if command != "transmitter.off":  # Switching off is always safe.
+            self._check_run(shown_run)
+        return str(request(self._control, command, arguments, self._keys)["text"])
+
+    def _check_run(self, shown_run: str | None) -> None:
+        """A page that shows a replay must not steer a cart that happens to be running."""
+        if shown_run:
             try:
                 run = request(self._control, STATUS, keys=self._keys, timeout_s=1.5)["health"]["run"]
             except RtdaqError as error:
                 raise RtdaqError(f"{error}. A replay takes no commands") from None
             if run != shown_run:
                 raise RtdaqError(f"the daemon at {self._control} is not the run shown here. A replay takes no commands")
-        return str(request(self._control, command, arguments, self._keys)["text"])

@@ -38,22 +38,19 @@ class Trail:
         """The path breaks here."""
         self._pens = []
 
-    def add(self, points: Sequence[Point]) -> list[Point]:
-        """One instant's point of each sensor. Returns those that were kept."""
+    def add(self, points: Sequence[Point]) -> None:
+        """One instant's point of each sensor."""
         if len(points) != len(self._pens):
             self._pens = [_Pen(x, y) for x, y, _ in points]
             for number, (x, y, signal) in enumerate(points, 1):
                 self._keep(x, y, math.nan if signal is None else abs(signal), -number)
-            return list(points)
-        kept = []
+            return
         for number, (pen, (x, y, signal)) in enumerate(zip(self._pens, points, strict=True), 1):
             if signal is not None and not abs(signal) <= pen.peak:
                 pen.peak = abs(signal)
             if math.hypot(x - pen.x, y - pen.y) >= self._step_m:
                 self._keep(x, y, pen.peak, number)
                 pen.x, pen.y, pen.peak = x, y, math.nan
-                kept.append((x, y, signal))
-        return kept
 
     def rows(self) -> Rows:
         return self._rows[: self._count]

@@ -12,9 +12,15 @@ from rtdaq.messages import Message
 from rtdaq.qc.channels import channels, known
 from rtdaq.qc.page.layer import Frame
 from rtdaq.readings import Kind
+from rtdaq.targets import dig_order
 
 STATION = {"label": "Position error, 95%", "unit": "cm", "series": ["Position error"], "twin": False, "station": True}
 
+_TARGET_FIELDS = (
+    *("id", "run", "flags", "easting", "northing", "depth", "depth_uncertainty_m", "misfit", "passes"),
+    *("shape", "ferrous", "size_m", "moment", "dig", "anomaly"),
+)
+_CURVES = ("gates_s", "polarizability", "polarizability_uncertainty")
 _CONFIDENCE = math.sqrt(-2 * math.log(0.05))  # Standard deviations to the ellipse that holds 95% in a plane.
 
 
@@ -32,20 +38,30 @@ def strip_values(reading: Message, kind: Kind) -> dict[str, list[float | None]]:
     return {"": list(channels(reading, kind)[1].values()) if kind.sensors else [known(kind.signal(reading))]}
 
 
+def target(message: Message) -> Frame:
+    """Only what the page shows, since a site has thousands. The board holds `curves` back until they are asked for."""
+    shown = {key: value for key in _TARGET_FIELDS if (value := message.get(key)) is not None}
+    if match := message.get("match"):
+        shown["match"] = {"name": match["name"], "source": match.get("source")}
+    if message.get("gates_s") is not None and message.get("polarizability") is not None:
+        shown["curves"] = {key: message.get(key) for key in _CURVES}
+    return shown if "withdrawn" in message["flags"] else {**shown, "order": dig_order(message)}
+
+
 def waveform(message: Message, cursors: Frame) -> dict[str, Frame]:
     """A half period of each combination."""
     step_ms = 1e3 * message["interval_s"]
     rows = zip(message["combinations"], message["volts"], strict=True)
-    return {f"wave {name}": {"step_ms": step_ms, "mv": _packed(1e3 * volts), **cursors} for name, volts in rows}
+    return {f"wave {name}": {"step_ms": step_ms, "mv": packed(1e3 * volts), **cursors} for name, volts in rows}
 
 
 def decays(reading: Message) -> dict[str, Frame]:
     """The gates of each channel after a pulse."""
     if reading.get("decay") is None or not reading.get("gated"):
         return {}
-    times_ms = _packed(1e3 * np.asarray(reading["times_s"]))
+    times_ms = packed(1e3 * np.asarray(reading["times_s"]))
     rows = zip(reading["gated"], reading["decay"], strict=True)
-    return {f"wave {name}": {"times_ms": times_ms, "mv": _packed(1e3 * volts)} for name, volts in rows}
+    return {f"wave {name}": {"times_ms": times_ms, "mv": packed(1e3 * volts)} for name, volts in rows}
 
 
 def pick_cursors(config: Config, device: str) -> Frame:
@@ -68,5 +84,5 @@ def ellipse(covariance: Any) -> Frame | None:
     return {"long_m": long_m, "short_m": short_m, "angle": math.atan2(axes[1, 1], axes[0, 1])}
 
 
-def _packed(values: Any) -> bytes:
+def packed(values: Any) -> bytes:
     return np.asarray(values, "<f4").tobytes()

@@ -1,5 +1,6 @@
 // The operator's buttons. What would spoil a survey if pressed by a jolt asks first; switching off never does.
 
+import { ask } from "./dialogs.js";
 import { $, setChildren, setText } from "./dom.js";
 import { state } from "./state.js";
 
@@ -15,7 +16,6 @@ export class Controls {
     this.#link = link;
     takeTokenFromAddress();
     addEventListener("hashchange", takeTokenFromAddress);
-    $("dialog-cancel").onclick = () => $("dialog").close("");
     $("line-start").onclick = () => this.send("line.start");
     $("line-end").onclick = () => this.send("line.end");
     $("line-name").onclick = () => this.#sendIf("line.start", "name", { title: "Name of the line", ok: "Start line", limit: NAME_LIMIT });
@@ -54,15 +54,20 @@ export class Controls {
     this.#awaitedTest = running;
   }
 
+  /** Resolves to whether it was done. */
   async send(command, args = {}) {
     this.say("Sending…", true, 10_000);
     const answer = await this.#link.command(command, args, localStorage.getItem("token") ?? "");
     this.say(answer.ok ? `✓ ${answer.text}` : `✕ Not done: ${answer.text}`, answer.ok);
-    if (!answer.needs_token) return;
-    const token = await ask({ title: "Token", text: answer.text, ok: "Unlock", limit: NOTE_LIMIT, secret: true });
-    if (token === null) return;
+    if (!answer.needs_token) return answer.ok;
+    const token = await askText({ title: "Token", text: answer.text, ok: "Unlock", limit: NOTE_LIMIT, secret: true });
+    if (token === null) return false;
     localStorage.setItem("token", token.trim());
-    await this.send(command, args);
+    return this.send(command, args);
+  }
+
+  async confirm(question) {
+    return (await askText(question)) !== null;
   }
 
   say(text, ok, ms = ok ? 3500 : 7000) {
@@ -72,7 +77,7 @@ export class Controls {
   }
 
   async #sendIf(command, argument, question) {
-    const text = await ask(question);
+    const text = await askText(question);
     if (text !== null) await this.send(command, argument ? { [argument]: text } : {});
   }
 }
@@ -88,14 +93,12 @@ function takeTokenFromAddress() {
 }
 
 /** Resolves to what was typed, or to null if the operator backs out. With no `limit` there is nothing to type. */
-function ask({ title, text = "", ok, limit = 0, choices = [], secret = false }) {
+async function askText({ title, text = "", ok, limit = 0, choices = [], secret = false }) {
   const [dialog, input] = [$("dialog"), $("dialog-input")];
   setText($("dialog-title"), title);
   Object.assign($("dialog-text"), { textContent: text, hidden: !text });
   setText($("dialog-ok"), ok);
   setChildren($("dialog-choices"), choices, (choice) => new Option(choice));
   Object.assign(input, { value: "", hidden: !limit, required: limit > 0, maxLength: limit, type: secret ? "password" : "text" });
-  dialog.returnValue = "";
-  dialog.showModal();
-  return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "ok" ? input.value.toWellFormed() : null)));
+  return (await ask(dialog)) === "ok" ? input.value.toWellFormed() : null;
 }

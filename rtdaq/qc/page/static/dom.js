@@ -48,4 +48,6 @@ export const FONT = getComputedStyle(document.documentElement).fontFamily;
 export const INK = "#10151a";
 export const BLUE = "#003f9e";
 export const YELLOW = "#ffd23f";
+export const GREEN = "#00692b";
+export const RED = "#b3000f";
 export const RUST = "#b04300";

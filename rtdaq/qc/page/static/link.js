@@ -34,9 +34,17 @@ export class Link {
   }
 
   command(command, args, token) {
+    return this.#ask({ command, arguments: args, token });
+  }
+
+  async curves(key) {
+    return (await this.#ask({ curves: key })).curves;
+  }
+
+  #ask(question) {
     if (this.lost) return Promise.resolve({ ok: false, text: "There is no link to the cart, so nothing was sent" });
     const id = ++this.#lastId;
-    this.#socket.send(JSON.stringify({ id, command, arguments: args, token }));
+    this.#socket.send(JSON.stringify({ id, ...question }));
     return new Promise((resolve) => {
       this.#answers.set(id, resolve);
       setTimeout(() => this.#answer(id, { ok: false, text: "No answer came. The log shows whether it was done" }), ANSWER_MS);

@@ -2,14 +2,19 @@
 
 import { Noise, Strip, Waveform } from "./charts.js";
 import { Controls } from "./controls.js";
+import { Digs } from "./digs.js";
 import { $, element, setChildren, setOptions, setText, timeOfDay } from "./dom.js";
+import { showGaps } from "./gaps.js";
 import { Link } from "./link.js";
 import { SurveyMap } from "./map.js";
-import { state, take } from "./state.js";
+import { onMap, state, take } from "./state.js";
 import { Status } from "./status.js";
+import { Steering } from "./steering.js";
 import { Targets } from "./targets.js";
 
-const TABS = ["waveform", "noise", "targets", "log"];
+const TABS = ["strip-panel", "waveform", "noise", "targets", "gaps", "log"];
+// Here the strip chart has no room of its own, and is one of the tabs.
+const UPRIGHT = matchMedia("(orientation: portrait), (max-width: 900px)");
 const WATCH_MS = 100;
 
 let changed = new Set();
@@ -27,10 +32,13 @@ const controls = new Controls(link);
 const status = new Status(link, controls);
 const [strip, waveform, noise] = [new Strip(), new Waveform(), new Noise()];
 const map = new SurveyMap(redraw, (key) => key && select(key));
-const targets = new Targets(select);
+const digs = new Digs(controls);
+const steering = new Steering(controls, digs, redraw);
+const targets = new Targets(link, digs, select, (key) => steering.goTo({ key }));
 
 for (const tab of TABS) $(`tab-${tab}`).onclick = () => ((chosenTab = tab), redraw("choice"));
 for (const id of ["instrument", "trace", "input"]) $(id).onchange = () => redraw("choice");
+UPRIGHT.onchange = () => redraw("choice");
 // On a timer of its own, since the worst news is that no frame has come.
 setInterval(showStatus, WATCH_MS);
 redraw("whole");
@@ -38,6 +46,7 @@ redraw("whole");
 function showStatus() {
   status.show();
   controls.show(status.live);
+  steering.show();
 }
 
 function select(key) {
@@ -45,6 +54,12 @@ function select(key) {
   chosenTab = "targets";
   if (state.targets.has(key)) map.reveal(state.targets.get(key));
   redraw("selection");
+}
+
+function goToGap(place) {
+  const [x, y] = onMap(place);
+  map.reveal({ x, y });
+  steering.goTo({ place });
 }
 
 function redraw(what) {
@@ -62,24 +77,28 @@ function draw() {
   const layer = state.layers.get(name);
   const fresh = (...kinds) => ["whole", "choice", ...kinds].some((kind) => news.has(kind));
   if (fresh()) news.add("targets");
-  map.show(layer, news);
-  if (fresh("layers")) strip.show(layer);
+  steering.show();
+  map.show(layer, name, steering.way, news);
   setText($("tab-targets"), state.targets.size ? `Targets (${state.targets.size})` : "Targets");
-  const tab = showTabs({ waveform: layer?.waves.size > 0, noise: true, targets: !layer?.about.station, log: true });
+  const surveys = !layer?.about.station;
+  const tab = showTabs({ "strip-panel": UPRIGHT.matches, waveform: layer?.waves.size > 0, noise: true, targets: surveys, gaps: surveys, log: true });
+  if (fresh("layers")) strip.show(layer);
   watchSpectrum(tab === "noise" ? [name, $("input").value] : null);
   if (tab === "waveform") waveform.show(layer, strip.choice);
   if (tab === "targets" && fresh("targets", "selection")) targets.show(map.selected);
+  if (tab === "gaps" && fresh("gaps")) showGaps(state.gaps[state.site ? "" : name], goToGap);
   if (tab === "log" && fresh("events")) showLog();
 }
 
 /** Only those that the instrument has anything for. Returns the one that is open. */
 function showTabs(offered) {
-  const open = [chosenTab, "waveform", "targets", "log"].find((tab) => offered[tab]);
+  const open = [chosenTab, "strip-panel", "waveform", "targets", "log"].find((tab) => offered[tab]);
   for (const tab of TABS) {
     if ($(`tab-${tab}`).hidden === offered[tab]) $(`tab-${tab}`).hidden = !offered[tab];
-    if ($(`tab-${tab}`).ariaSelected === String(tab === open)) continue;
+    const hidden = tab !== open && (tab !== "strip-panel" || UPRIGHT.matches);
+    if ($(`tab-${tab}`).ariaSelected === String(tab === open) && $(tab).hidden === hidden) continue;
     $(`tab-${tab}`).ariaSelected = tab === open;
-    $(tab).hidden = tab !== open;
+    $(tab).hidden = hidden;
     redraw("choice");
   }
   return open;

@@ -1,9 +1,11 @@
 // The map: what it looks at, and how fingers move it.
 
 import { $, digits, element, fixed, setChildren, setText } from "./dom.js";
-import { drawMarks, MARGIN } from "./marks.js";
+import { coverageText } from "./gaps.js";
+import { Ground } from "./ground.js";
+import { cleared, drawAxes, drawMarks, drawWay, MARGIN } from "./marks.js";
 import { DECADES, floorOf, Path, SHADES } from "./path.js";
-import { state } from "./state.js";
+import { onMap, state } from "./state.js";
 
 const SMALLEST_SITE_M = 8;
 const FOLLOWED_M = 14;
@@ -12,6 +14,8 @@ const SMALLEST_ELLIPSE_PX = 22;
 const TAP_PX = 10;
 const FINGER_PX = 30;
 const SETTLE_MS = 120;
+const MARKS_SHARE = 0.2; // Of the time, at most, goes to drawing targets again because some have changed.
+const NO_TILES = new Map();
 
 /** Between metres and pixels. It is never changed, only replaced. */
 class View {
@@ -31,14 +35,19 @@ class View {
 
 export class SurveyMap {
   selected = null;
+  #ground = new Ground($("map-ground"));
   #path = new Path($("map-path"));
   #view = new View(1, 1, 0, 0, 30);
   #mode = "all";
   #refit = true;
   #layer = null;
   #edition;
-  #pathView = null;
-  #marksView = null;
+  #drawnView = null;
+  #marksDue = true;
+  #marksAt = -Infinity;
+  #marksMs = 0;
+  #tiles;
+  #frontKey;
   #movedAt = -Infinity;
   #floorCount = 0;
   #cart = null;
@@ -81,59 +90,80 @@ export class SurveyMap {
     this.#setMode("free");
   }
 
-  show(layer, changed) {
-    if (layer !== this.#layer || layer?.edition !== this.#edition) {
-      if (layer?.about.station !== this.#layer?.about.station && this.#mode === "free") this.#setMode("all");
-      [this.#layer, this.#edition, this.#pathView, this.#marksView, this.#floorCount, this.#refit] = [layer, layer?.edition, null, null, 0, true];
+  /** `way` is what the steering bar follows. */
+  show(layer, name, way, changed) {
+    const ground = state.site ? "" : name;
+    const tiles = state.tiles.get(ground) ?? NO_TILES;
+    if (layer !== this.#layer || layer?.edition !== this.#edition || tiles !== this.#tiles || changed.has("whole")) {
+      if (Boolean(layer?.about.station) !== Boolean(this.#layer?.about.station) && this.#mode === "free") this.#setMode("all");
+      [this.#layer, this.#edition, this.#tiles, this.#drawnView, this.#floorCount, this.#refit] = [layer, layer?.edition, tiles, null, 0, true];
     }
-    if (layer?.count) this.#aim(layer);
-    this.#showPath(layer);
-    if (this.#view !== this.#marksView || ["gaps", "targets", "selection"].some((what) => changed.has(what))) this.#showMarks(layer);
+    this.#aim(layer);
+    if (changed.has("selection")) this.#marksAt = -Infinity;
+    this.#marksDue ||= ["targets", "selection", "plan", "done"].some((what) => changed.has(what));
+    this.#showPicture(layer);
+    this.#showFront(layer, way);
     this.#showCart(layer);
+    if (!layer?.about.station) setText($("map-summary"), state.gaps[ground] ? coverageText(state.gaps[ground]) : "");
   }
 
   #aim(layer) {
-    const view = this.#view;
-    const corners = [layer.bounds.slice(0, 2), layer.bounds.slice(2), ...(layer.stations ?? [])];
+    const [view, bounds] = [this.#view, !layer?.about.station && state.site?.bounds];
+    const corners = [
+      ...(layer?.count ? [layer.bounds.slice(0, 2), layer.bounds.slice(2), ...(layer.stations ?? [])] : []),
+      ...(bounds ? [bounds.slice(0, 2), bounds.slice(2)].map(onMap) : state.site && this.#refit ? tileCorners(this.#tiles) : []),
+    ];
+    if (!corners.length) return;
     const [west, south, east, north] = [Math.min, Math.max].flatMap((most) => [0, 1].map((axis) => most(...corners.map((corner) => corner[axis]))));
-    if (this.#mode === "follow" && layer.cart && (this.#refit || !view.holds(layer.cart, 0.7))) this.#view = view.at(...layer.cart);
+    if (this.#mode === "follow" && layer?.cart && (this.#refit || !view.holds(layer.cart, 0.7))) this.#view = view.at(...layer.cart);
     if (this.#mode === "all" && (this.#refit || !view.holds([west, south], 0.95) || !view.holds([east, north], 0.95))) {
-      const scales = [east - west, north - south].map((metres, axis) => view.room[axis] / Math.max(1.2 * metres, layer.about.station ? 1 : SMALLEST_SITE_M));
+      const scales = [east - west, north - south].map((metres, axis) => view.room[axis] / Math.max(1.2 * metres, layer?.about.station ? 1 : SMALLEST_SITE_M));
       this.#view = view.at((west + east) / 2, (south + north) / 2, Math.min(...scales));
     }
     this.#refit = false;
   }
 
-  #showPath(layer) {
-    const [view, drawn, canvas] = [this.#view, this.#pathView, $("map-path")];
+  /** The ground, the path and the marks. While a finger moves the map, their picture is moved and not drawn again. */
+  #showPicture(layer) {
+    const [view, drawn, { style }] = [this.#view, this.#drawnView, $("map-picture")];
     if (drawn && view !== drawn && performance.now() - this.#movedAt < SETTLE_MS) {
-      // While a finger moves the map, its picture is moved and not drawn again.
-      canvas.style.transform = `translate(${view.x(drawn.east(0))}px, ${view.y(drawn.north(0))}px) scale(${view.scale / drawn.scale})`;
+      style.transform = `translate(${view.x(drawn.east(0))}px, ${view.y(drawn.north(0))}px) scale(${view.scale / drawn.scale})`;
       return this.#redraw();
     }
     const floor = this.#path.floor;
     if (layer?.count > 1.5 * this.#floorCount) [this.#path.floor, this.#floorCount] = [floorOf(layer), layer.count];
+    if (view !== drawn) {
+      style.transform = "";
+      this.#ground.restart(view.width, view.height);
+      [this.#drawnView, this.#marksDue, this.#marksAt] = [view, true, -Infinity];
+    }
     if (view !== drawn || floor !== this.#path.floor) {
-      canvas.style.transform = "";
       this.#path.restart(view.width, view.height);
-      this.#pathView = view;
       showLegend(layer, this.#path.floor);
     }
-    if (layer && this.#path.extend(layer, view)) this.#redraw();
+    // One of the three a frame, so that no frame is long.
+    if (this.#showMarks(layer) || this.#ground.extend(this.#tiles, view) || (layer && this.#path.extend(layer, view)) || this.#marksDue) this.#redraw();
   }
 
-  get #targets() {
-    return this.#layer?.about.station ? [] : [...state.targets.values()];
-  }
-
+  /** Returns whether they were drawn. */
   #showMarks(layer) {
+    const startMs = performance.now();
+    if (!this.#marksDue || startMs - this.#marksAt < this.#marksMs / MARKS_SHARE) return false;
+    const marks = { station: layer?.about.station, stations: layer?.stations ?? [], selected: state.targets.get(this.selected) };
+    drawMarks(cleared($("map-marks"), this.#view), this.#view, marks);
+    [this.#marksDue, this.#marksAt, this.#marksMs] = [false, startMs, performance.now() - startMs];
+    return true;
+  }
+
+  #showFront(layer, way) {
     const station = layer?.about.station;
     const titles = station ? ["x from the station (m)", "y from the station (m)"] : ["Easting", "Northing"].map((name, axis) => `${name}${offset(state.origin?.[axis])} (m)`);
-    const gaps = [...(layer?.gaps.values() ?? [])];
-    this.#marksView = this.#view;
-    drawMarks($("map-marks"), this.#view, { gaps, stations: layer?.stations ?? [], targets: this.#targets, selected: state.targets.get(this.selected), titles });
-    const area = gaps.flat().reduce((sum, [west, south, east, north]) => sum + (east - west) * (north - south), 0);
-    setText($("map-summary"), !layer || station ? "" : area ? `Gaps: ${digits(area, 2)} m²` : "No gaps");
+    const key = JSON.stringify([this.#view, titles, way.line, way.to, way.to && way.from]);
+    if (key === this.#frontKey) return;
+    this.#frontKey = key;
+    const ctx = cleared($("map-front"), this.#view);
+    if (!station) drawWay(ctx, this.#view, way);
+    drawAxes(ctx, this.#view, titles);
   }
 
   #showCart(layer) {
@@ -146,7 +176,7 @@ export class SurveyMap {
     if (!this.#cart || Math.hypot(east, north) > 0.15) [this.#cart, this.#heading] = [cart, Math.atan2(east, north)];
     const place = `translate(${view.x(cart[0])}px, ${view.y(cart[1])}px)`;
     // At a station the marker is small, so that it does not hide the ellipse.
-    $("cart").style.transform = `${place} rotate(${this.#heading}rad) scale(${ellipse ? 0.5 : 1})`;
+    $("cart").style.transform = `${place} rotate(${(!layer.about.station && state.sensor?.heading_rad) || this.#heading}rad) scale(${ellipse ? 0.5 : 1})`;
     if (!ellipse) return;
     // An error of millimetres is drawn larger than life, so that its shape can be seen.
     const times = 10 ** Math.max(0, Math.ceil(Math.log10(SMALLEST_ELLIPSE_PX / Math.max(2 * ellipse.long_m * view.scale, 1e-3))));
@@ -189,11 +219,17 @@ export class SurveyMap {
   }
 
   #targetAt(x, y) {
-    const away = (target) => apart([this.#view.x(target.x), this.#view.y(target.y)], [x, y]);
-    const near = this.#layer?.about.station ? [] : [...state.targets].filter(([, target]) => away(target) < FINGER_PX);
-    return near.sort((a, b) => away(a[1]) - away(b[1]))[0]?.[0] ?? null;
+    const [east, north] = [this.#view.east(x), this.#view.north(y)];
+    let [nearest, leastM] = [null, FINGER_PX / this.#view.scale];
+    for (const target of this.#layer?.about.station ? [] : state.targets.values()) {
+      const awayM = Math.hypot(target.x - east, target.y - north);
+      if (awayM < leastM) [nearest, leastM] = [target.key, awayM];
+    }
+    return nearest;
   }
 }
+
+const tileCorners = (tiles) => [...tiles.values()].flatMap(({ corner }) => [corner, corner.map((metres) => metres + state.tileM)].map(onMap));
 
 const apart = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
 
@@ -207,6 +243,7 @@ function spot(event) {
 function showLegend(layer, floor) {
   $("legend").hidden = !layer;
   if (!layer) return;
+  $("legend").classList.toggle("on-site", Boolean(state.site));
   $("legend").classList.toggle("at-station", layer.about.station);
   const parts = [digits(floor), null, `${digits(floor * 10 ** DECADES)} ${layer.about.unit}`];
   setChildren($("legend-signal"), parts, (text) => {

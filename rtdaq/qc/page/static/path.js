@@ -2,7 +2,6 @@
 
 export const SHADES = ["#b9ad7c", "#b9a058", "#b98a2c", "#b96c14", "#b94a0c", "#a8280a", "#84100a", "#56040a", "#24000a"];
 export const DECADES = 3;
-const COVERED = "#dfe8e2";
 const SEGMENTS_PER_FRAME = 5000; // A day's track is drawn over several frames, so that the rest of the page keeps moving.
 const SEGMENTS_PER_STROKE = 50;
 
@@ -30,15 +29,14 @@ export class Path {
   extend(layer, view) {
     const { points, count } = layer;
     const ctx = this.#canvas.getContext("2d");
-    const swath = (layer.about.swath_m ?? 0) * view.scale;
     const weight = Math.min(1.3, Math.max(0.45, view.scale / 26));
-    const margin = swath + 20;
+    const margin = 20;
     let segments = 0;
     for (; this.#drawn < count && segments < SEGMENTS_PER_FRAME; this.#drawn++) {
       const at = 4 * this.#drawn;
       const [x, y, sensor] = [view.x(points[at]), view.y(points[at + 1]), points[at + 3]];
       let pen = this.#pens.get(Math.abs(sensor));
-      if (!pen) this.#pens.set(Math.abs(sensor), (pen = { x, y, peak: 0, band: new Stroke(ctx), line: new Stroke(ctx) }));
+      if (!pen) this.#pens.set(Math.abs(sensor), (pen = { x, y, peak: 0, line: new Stroke(ctx) }));
       if (sensor < 0) Object.assign(pen, { x, y, peak: 0 });
       if (points[at + 2] > pen.peak) pen.peak = points[at + 2];
       const ends = this.#drawn + this.#pens.size < count && points[at + 4 * this.#pens.size + 3] < 0;
@@ -46,13 +44,12 @@ export class Path {
       const outside = Math.max(x, pen.x) < -margin || Math.min(x, pen.x) > view.width + margin || Math.max(y, pen.y) < -margin || Math.min(y, pen.y) > view.height + margin;
       if (!outside) {
         const level = Math.max(0, Math.min(SHADES.length - 1, Math.floor((Math.log10(pen.peak / this.floor) / DECADES) * SHADES.length)));
-        if (swath > 2) pen.band.add(pen.x, pen.y, x, y, COVERED, swath);
         pen.line.add(pen.x, pen.y, x, y, SHADES[level], weight * (2.5 + 1.1 * level));
         segments++;
       }
       Object.assign(pen, { x, y, peak: 0 });
     }
-    for (const pen of this.#pens.values()) [pen.band, pen.line].forEach((stroke) => stroke.flush());
+    for (const pen of this.#pens.values()) pen.line.flush();
     return this.#drawn < count;
   }
 }

@@ -4,14 +4,22 @@ import { floats } from "./dom.js";
 
 const MOST_EVENTS = 200;
 
+export const state = {
+  ...{ run: null, origin: null, health: null, layers: new Map(), targets: new Map(), events: [], trouble: "" },
+  ...{ site: null, tileM: 0, tiles: new Map(), gaps: {}, plan: null, done: new Set(), sensor: null, sensorAt: -Infinity },
+};
+
 export const isUnresolved = (target) => target.flags.includes("unresolved");
 
-export const state = { run: null, origin: null, health: null, layers: new Map(), targets: new Map(), events: [], trouble: "" };
+/** Before a dig: open or unresolved. After it: dug, until a pass shows that the anomaly is gone or remains. */
+export const standing = (target) => (target.dig ? (target.anomaly ?? "dug") : isUnresolved(target) ? "unresolved" : "open");
+
+/** From an easting and a northing. */
+export const onMap = ([easting, northing]) => [easting - (state.origin?.[0] ?? 0), northing - (state.origin?.[1] ?? 0)];
 
 class Layer {
   strips = new Map();
   waves = new Map();
-  gaps = new Map();
   points = new Float32Array(4096); // Rows of x, y, signal and sensor; a negative sensor starts a new stretch.
   count = 0;
   edition = 0; // Counts the times that the points were replaced, not just added to.
@@ -21,17 +29,12 @@ class Layer {
   ellipse = null;
   stations = null;
 
-  take(news, changed) {
+  take(news) {
     for (const [key, value] of Object.entries(news)) {
       if (key.startsWith("wave ")) this.waves.set(key.slice(5), value);
       else if (["about", "cart", "ellipse", "stations"].includes(key)) this[key] = value;
     }
     for (const [trace, rows] of Object.entries(news.strips ?? {})) this.#chart(trace, rows);
-    for (const [tile, rectangles] of Object.entries(news.gaps ?? {})) {
-      if (rectangles.length) this.gaps.set(tile, rectangles);
-      else this.gaps.delete(tile);
-      changed.add("gaps");
-    }
     if (news.points) this.#extend(news.first, floats(news.points));
   }
 
@@ -66,16 +69,25 @@ export function take(frame, changed) {
   state.trouble = frame.trouble;
   if (frame.whole) {
     Object.assign(state, { run: frame.run, origin: frame.origin, layers: new Map(), targets: new Map(), events: [] });
+    Object.assign(state, { site: frame.site, tileM: frame.tile_m, tiles: new Map() });
   }
+  for (const [name, tiles] of Object.entries(frame.tiles ?? {})) {
+    if (!state.tiles.has(name)) state.tiles.set(name, new Map());
+    for (const [key, tile] of Object.entries(tiles)) state.tiles.get(name).set(key, tile);
+  }
+  if (frame.gaps) state.gaps = frame.gaps;
+  if ("plan" in frame) state.plan = frame.plan;
+  if (frame.done) state.done = new Set(frame.done);
+  if ("sensor" in frame) Object.assign(state, { sensor: frame.sensor, sensorAt: performance.now() });
   if ("health" in frame) state.health = frame.health;
   for (const [name, news] of Object.entries(frame.layers ?? {})) {
     if (frame.whole) state.layers.set(name, new Layer());
-    state.layers.get(name).take(news, changed);
+    state.layers.get(name).take(news);
   }
   for (const [key, target] of Object.entries(frame.targets ?? {})) {
-    if (target) state.targets.set(key, target);
+    if (target) state.targets.set(key, Object.assign(target, { key }));
     else state.targets.delete(key);
   }
   if (frame.events) state.events = state.events.concat(frame.events).slice(-MOST_EVENTS);
-  for (const key of ["whole", "health", "layers", "targets", "events"]) if (key in frame) changed.add(key);
+  for (const key of ["whole", "health", "layers", "targets", "events", "tiles", "gaps", "plan", "done", "sensor"]) if (key in frame) changed.add(key);
 }

@@ -2,9 +2,10 @@
 
 import { axis, Chart, line, LOG, write } from "./chart.js";
 import { $, BLUE, digits, element, fixed, INK, RUST, setChildren, setText } from "./dom.js";
-import { isUnresolved, state } from "./state.js";
+import { isUnresolved, standing, state } from "./state.js";
 
 const MOST_ROWS = 200;
+const AFTER_DIG = { dug: "not passed again yet", gone: "the anomaly is gone", remains: "the anomaly REMAINS" };
 const CURVES = [
   ["1st", BLUE, []],
   ["2nd", RUST, [9, 5]],
@@ -14,8 +15,14 @@ const CURVES = [
 export class Targets {
   #chart = new Chart($("curves"));
   #errors = [];
+  #link;
+  #shown;
 
-  constructor(select) {
+  constructor(link, digs, select, goTo) {
+    this.#link = link;
+    $("target-go").onclick = () => goTo(this.#shown.key);
+    $("target-dig").onclick = () => digs.record(this.#shown);
+    $("target-undo").onclick = () => digs.undo(this.#shown);
     $("target-back").onclick = () => select(null);
     $("dig-rows").onclick = (event) => select(event.target.closest("tr").dataset.key);
   }
@@ -24,27 +31,37 @@ export class Targets {
     const target = state.targets.get(selected);
     $("dig-list").hidden = Boolean(target);
     $("target").hidden = !target;
-    if (target) this.#showOne(target);
-    else showList();
+    if (!target) showList();
+    else if (target !== this.#shown) this.#showOne(target);
+    this.#shown = target;
   }
 
   #showOne(target) {
     const plusMinus = (metres) => (metres == null ? "" : ` ± ${fixed(Math.max(metres, 0.01), 2)}`);
+    const { dig } = target;
+    $("target-dig").hidden = !state.site || Boolean(dig);
+    $("target-undo").hidden = !dig;
+    $("target-text").className = standing(target);
     const facts = [
+      dig && `${outcome(target)}.`,
+      dig?.note && `Note: ${dig.note}`,
       described(target),
-      isUnresolved(target) && "No fit explains it, or no line has come near it. Drive over it again, or dig it.",
+      standing(target) === "unresolved" && "No fit explains it, or no line has come near it. Drive over it again, or dig it.",
       target.depth == null ? "Depth unknown" : `Depth ${fixed(target.depth, 2)}${plusMinus(target.depth_uncertainty_m)} m`,
-      `E ${fixed(target.easting, 2)} m`,
-      `N ${fixed(target.northing, 2)} m`,
+      `E ${fixed(target.easting, 2)} m, N ${fixed(target.northing, 2)} m`,
       `Misfit ${digits(target.misfit, 2)}${target.passes ? `, ${target.passes} pass${target.passes > 1 ? "es" : ""}` : ""}`,
       remarks(target),
     ];
     setChildren($("target-text"), [String(target.id), ...facts.filter(Boolean)], (text, place) => element(place ? "p" : "h2", "", text));
-    const curves = target.gates_s && target.polarizability?.map((values) => values.map((m3) => (m3 > 0 ? 1e6 * m3 : null)));
-    $("curves").hidden = !curves;
-    if (!curves) return;
-    this.#errors = target.polarizability_uncertainty ?? [];
-    this.#chart.show("curves", [target.gates_s.map((seconds) => 1e3 * seconds), ...curves], () => ({
+    if (!target.curves || target.key !== this.#shown?.key) $("curves").hidden = true;
+    if (target.curves) this.#link.curves(target.key).then((fit) => fit && target === this.#shown && this.#showCurves(fit));
+  }
+
+  #showCurves(fit) {
+    const curves = fit.polarizability.map((values) => values.map((m3) => (m3 > 0 ? 1e6 * m3 : null)));
+    $("curves").hidden = false;
+    this.#errors = fit.polarizability_uncertainty ?? [];
+    this.#chart.show("curves", [fit.gates_s.map((seconds) => 1e3 * seconds), ...curves], () => ({
       scales: { x: LOG, y: LOG },
       axes: [axis("Time (ms)", { log: true }), axis("Polarizability (cm³)", { scale: "y", log: true })],
       series: [{}, ...CURVES.map(([, colour, dash]) => line(colour, { dash, width: 3, points: { show: true, size: 5, fill: colour } }))],
@@ -91,24 +108,46 @@ function kind(target) {
   return target.moment ? `${digits(Math.hypot(...target.moment), 2)} A·m²` : "unknown";
 }
 
+const outcome = (target) => `Dug: ${target.dig.kind}${target.dig.depth == null ? "" : ` at ${fixed(target.dig.depth, 2)} m`}; ${AFTER_DIG[standing(target)]}`;
+
 function remarks(target) {
-  const flags = target.flags.filter((flag) => !["repeated", "unresolved"].includes(flag)).map((flag) => flag.replaceAll("_", " "));
-  return [...(target.run === state.run ? [] : ["earlier run"]), ...flags].join(", ");
+  const flags = target.flags.filter((flag) => !["repeated", "unresolved", "dug"].includes(flag)).map((flag) => flag.replaceAll("_", " "));
+  return [...(state.site || target.run === state.run ? [] : ["earlier run"]), ...flags].join(", ");
 }
 
 /** The server gives each target the key by which the exports sort it. */
-const byOrder = ([, a], [, b]) => a.order.map((part, index) => part - b.order[index]).find(Boolean) ?? 0;
+function byOrder({ order: a }, { order: b }) {
+  for (let part = 0; part < a.length; part++) if (a[part] !== b[part]) return a[part] - b[part];
+  return 0;
+}
+
+/** Without sorting all of a site's thousands. */
+function firstInOrder(targets, count) {
+  let [first, last] = [[], null];
+  for (const target of targets) {
+    if (last && byOrder(target, last) >= 0) continue;
+    if (first.push(target) === 2 * count) last = (first = first.sort(byOrder).slice(0, count)).at(-1);
+  }
+  return first.sort(byOrder).slice(0, count);
+}
 
 function showList() {
-  const ranked = [...state.targets].sort(byOrder);
-  const rows = ranked.slice(0, MOST_ROWS).map(([key, target]) => [key, String(target.id), described(target), fixed(target.depth, 2), digits(target.misfit, 2), remarks(target)]);
-  setChildren($("dig-rows"), rows, ([key, ...cells]) => {
-    const row = element("tr", isUnresolved(state.targets.get(key)) ? "unresolved" : "", ...cells.map((text) => element("td", "", text)));
-    row.dataset.key = key;
-    return row;
+  const rows = firstInOrder(state.targets.values(), MOST_ROWS).map((target) => [
+    ...[target.key, standing(target), String(target.id), described(target), fixed(target.depth, 2), digits(target.misfit, 2)],
+    target.dig ? outcome(target) : remarks(target),
+  ]);
+  // Row by row, since a change to one target must not lay out the whole table again.
+  setChildren($("dig-rows"), rows.map((_, index) => index), () => element("tr", "", ...rows[0].slice(2).map(() => element("td", ""))));
+  rows.forEach(([key, className, ...cells], index) => {
+    const row = $("dig-rows").children[index];
+    if (row.dataset.key !== key || row.className !== className) Object.assign(row, { className }).dataset.key = key;
+    cells.forEach((text, column) => setText(row.children[column], text));
   });
-  const unresolved = ranked.filter(([, target]) => isUnresolved(target)).length;
-  setText($("dig-unresolved"), unresolved ? `${unresolved} unresolved: drive over ${unresolved > 1 ? "them" : "it"} again, or dig.` : "");
-  const more = ranked.length - rows.length;
-  setText($("dig-note"), more ? `${more} more are on the map.` : ranked.length ? "" : "No targets yet.");
+  const counts = { unresolved: 0, remains: 0 };
+  for (const target of state.targets.values()) if (standing(target) in counts) counts[standing(target)]++;
+  const { unresolved, remains } = counts;
+  const warnings = [remains && `${remains} dug, but still there.`, unresolved && `${unresolved} unresolved: drive over ${unresolved > 1 ? "them" : "it"} again, or dig.`];
+  setText($("dig-unresolved"), warnings.filter(Boolean).join(" "));
+  const more = state.targets.size - rows.length;
+  setText($("dig-note"), more ? `${more} more are on the map.` : rows.length ? "" : "No targets yet.");
 }
