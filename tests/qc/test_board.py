@@ -3,7 +3,6 @@ import pytest
 from scipy import signal
 
 from rtdaq.pipeline.guard import Guard
-from rtdaq.qc.coverage import area_m2
 from rtdaq.qc.page.board import Board
 from rtdaq.qc.page.spectrum import Spectrum, reading_spectrum
 from rtdaq.qc.page.trail import Trail
@@ -64,16 +63,18 @@ def test_the_ellipse_holds_95_percent():
     assert inside.mean() == pytest.approx(0.95, abs=0.006)
 
 
+def gaps_m2(board):
+    board.show(board.survey()())
+    return board.whole()["gaps"]["tmgs"]["area_m2"]
+
+
 @pytest.mark.parametrize(("spacing_m", "expected_m2"), [(0.8, 0), (2, 10)])
 def test_gaps_lie_between_whole_lines_and_not_in_their_turns(spacing_m, expected_m2):
     config, board = configured("tmgs"), Board()
     route = {"still_s": 0, "speed_m_per_s": 2, "line_length_m": 10, "line_spacing_m": spacing_m, "lines": 2}
     for message in process(config, simulated(config, 14, route=route, targets=[], grid={"columns": 0})):
         board.take(message)
-    for _ in range(5):
-        board.layers["tmgs"].survey()
-    gaps = [gap for tile in board.whole()["layers"]["tmgs"]["gaps"].values() for gap in tile]
-    assert area_m2(np.reshape(gaps, (-1, 4))) == pytest.approx(expected_m2, rel=0.3)
+    assert gaps_m2(board) == pytest.approx(expected_m2, rel=0.3)
 
 
 @pytest.fixture(scope="module")
@@ -88,11 +89,10 @@ def one_line():
 )
 def test_ground_that_is_not_recorded_or_is_placed_too_poorly_is_left_as_a_gap(one_line, recording, fix, covers):
     board = Board()
+    changes = {"health": {"recording": {"state": recording}}, "gps.fix": {"quality": fix}}
     for message in one_line:
-        health = {"recording": {"state": recording}, "gps": {"quality": fix, "epsg": None}}
-        board.take(message | (health if message["topic"] == "health" else {"flags": ["no_rtk"]}))
-    board.layers["tmgs"].survey()
-    assert (board.whole()["layers"]["tmgs"]["gaps"] == {}) == covers
+        board.take(message | changes.get(message["topic"], {"flags": ["no_rtk"]}))
+    assert (gaps_m2(board) == 0) == covers
 
 
 def test_the_page_does_not_stay_go_when_the_checks_themselves_fail(one_line):

@@ -13,6 +13,7 @@ import pytest
 import zmq
 from playwright.sync_api import expect
 
+from harness.browser import unfit_controls
 from harness.cart import daemon
 from rtdaq import offline
 from rtdaq.files.schema import Attachment
@@ -191,15 +192,10 @@ def test_a_tapped_target_shows_its_curves_and_all_fits_a_tablet_either_way_up(pa
         page.mouse.click(cart["x"] + cart["width"] / 2, cart["y"] + cart["height"] / 2)
         expect(page.locator("#curves canvas")).to_be_visible()
         expect(page.locator("#target-text")).to_contain_text("rod")
-        for width, height in ((1280, 800), (800, 1280), (768, 1024)):
+        for width, height in ((1280, 800), (800, 1280), (768, 950)):
             page.set_viewport_size({"width": width, "height": height})
-            boxes = page.evaluate(
-                """[...document.querySelectorAll("button, select")].filter((each) => each.checkVisibility())
-                    .map((each) => ({ id: each.id, ...each.getBoundingClientRect().toJSON() }))"""
-            )
-            assert len(boxes) > 20
-            assert [box["id"] for box in boxes if min(box["width"], box["height"]) < 48] == []
-            assert [box["id"] for box in boxes if box["right"] > width or box["bottom"] > height] == []
+            assert page.locator("button:visible").count() > 20
+            assert unfit_controls(page) == []
 
 
 def test_the_token_is_asked_for_until_it_is_right_and_then_remembered(page, served):

@@ -21,7 +21,7 @@ from rtdaq.qc.reference import parse_reference
 from rtdaq.qc.settings import QcSettings
 from rtdaq.readings import READINGS, Kind
 from rtdaq.site.coverage import TILE_M
-from rtdaq.site.swaths import Swaths, SwathGatherer
+from rtdaq.site.swaths import SwathGatherer, Swaths
 
 TOPICS = ("config", "health", "event", "clock", "gps.fix", *READINGS, "em.waveform", "beacon", "target")
 

@@ -106,7 +106,7 @@ class Ground:
         update.targets = list(map(views.target, site.targets(since=self._revision or 0)))
         if moved or plan_number(site) != self._plan:
             self._plan, plan = plan_number(site), stored_plan(site)
-            update.steering, update.replanned = plan and Steering(plan, coverage.gaps()), True
+            update.steering, update.replanned = Steering(plan, coverage.gaps()) if plan else None, True
 
 
 def _outline(boundary: Boundary) -> Frame:

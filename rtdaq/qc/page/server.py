@@ -165,7 +165,9 @@ class PageServer:
 
     async def _plan(self, asked: _Plan) -> str:
         board = self._feed.board
-        work = self._feed.worker.submit(board.ground.plan, asked.heading_deg, asked.spacing_m, asked.fill, board.guide.place)
+        work = self._feed.worker.submit(
+            board.ground.plan, asked.heading_deg, asked.spacing_m, asked.fill, board.guide.place
+        )
         return await asyncio.wrap_future(work)
 
     def _pass_on(self, command: str, arguments: dict[str, Any], shown_run: str | None) -> str:

@@ -7,7 +7,7 @@ const area = (m2) => `${m2 < 100 ? digits(m2, 2) : Math.round(m2).toLocaleString
 /** Rounded down, so that 100% is never shown of a site with a gap. */
 export function coverageText({ covered_share, count, area_m2 }) {
   const gaps = count ? `${count.toLocaleString("en")} gap${count > 1 ? "s" : ""}, ${area(area_m2)}` : "No gaps";
-  return covered_share == null ? gaps : `${(Math.min(Math.floor(1000 * covered_share + 1e-6), count ? 999 : 1000) / 10).toFixed(1)}% covered. ${gaps}`;
+  return covered_share == null ? gaps : `${(Math.min(Math.floor(1000 * covered_share + 1e-6), count ? 999 : 1000) / 10).toFixed(1)}% covered\n${gaps}`;
 }
 
 export function showGaps(summary, goTo) {

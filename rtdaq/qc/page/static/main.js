@@ -13,7 +13,6 @@ import { Steering } from "./steering.js";
 import { Targets } from "./targets.js";
 
 const TABS = ["strip-panel", "waveform", "noise", "targets", "gaps", "log"];
-// Here the strip chart has no room of its own, and is one of the tabs.
 const UPRIGHT = matchMedia("(orientation: portrait), (max-width: 900px)");
 const WATCH_MS = 100;
 
@@ -81,7 +80,7 @@ function draw() {
   map.show(layer, name, steering.way, news);
   setText($("tab-targets"), state.targets.size ? `Targets (${state.targets.size})` : "Targets");
   const surveys = !layer?.about.station;
-  const tab = showTabs({ "strip-panel": UPRIGHT.matches, waveform: layer?.waves.size > 0, noise: true, targets: surveys, gaps: surveys, log: true });
+  const tab = showTabs({ "strip-panel": layOut(), waveform: layer?.waves.size > 0, noise: true, targets: surveys, gaps: surveys, log: true });
   if (fresh("layers")) strip.show(layer);
   watchSpectrum(tab === "noise" ? [name, $("input").value] : null);
   if (tab === "waveform") waveform.show(layer, strip.choice);
@@ -90,12 +89,20 @@ function draw() {
   if (tab === "log" && fresh("events")) showLog();
 }
 
+/** Returns whether the strip chart is one of the tabs. Its channel is the waveform's too, so that choice goes with it. */
+function layOut() {
+  const tabbed = document.body.classList.toggle("tabbed", UPRIGHT.matches || Boolean(state.site));
+  const bar = $(tabbed ? "detail-panel" : "strip-panel").firstElementChild;
+  if ($("trace").parentElement !== bar) bar.append($("trace"));
+  return tabbed;
+}
+
 /** Only those that the instrument has anything for. Returns the one that is open. */
 function showTabs(offered) {
   const open = [chosenTab, "strip-panel", "waveform", "targets", "log"].find((tab) => offered[tab]);
   for (const tab of TABS) {
     if ($(`tab-${tab}`).hidden === offered[tab]) $(`tab-${tab}`).hidden = !offered[tab];
-    const hidden = tab !== open && (tab !== "strip-panel" || UPRIGHT.matches);
+    const hidden = tab !== open && (tab !== "strip-panel" || offered[tab]);
     if ($(`tab-${tab}`).ariaSelected === String(tab === open) && $(tab).hidden === hidden) continue;
     $(`tab-${tab}`).ariaSelected = tab === open;
     $(tab).hidden = hidden;

@@ -85,10 +85,14 @@ function drawTargets(ctx, view, selected) {
   if (visible.length > MOST_RINGS) drawDots(ctx, view, visible);
   else for (const target of visible) drawTarget(ctx, view, target, few && view.scale > 14 ? 10 : 6, INK);
   if (selected) drawTarget(ctx, view, selected, 16, BLUE);
-  for (const target of few ? visible : selected ? [selected] : []) {
+  const taken = [];
+  for (const target of [...(selected ? [selected] : []), ...(few ? visible : [])]) {
     const reach = target === selected ? 18 : 12;
     // On a site, what comes before the dash is needed to tell targets apart.
     const label = [state.site ? target.id : String(target.id).replace(/.*-/, ""), view.x(target.x) + reach, view.y(target.y) - reach];
+    const [left, right, y] = [label[1], label[1] + ctx.measureText(label[0]).width, label[2]];
+    if (taken.some((other) => other.left < right && left < other.right && Math.abs(other.y - y) < 16)) continue;
+    taken.push({ left, right, y });
     Object.assign(ctx, { strokeStyle: "#fff", lineWidth: 5 }).strokeText(...label);
     Object.assign(ctx, { fillStyle: INK }).fillText(...label);
   }
@@ -123,8 +127,8 @@ function drawTarget(ctx, view, target, radius, colour) {
 export function drawAxes(ctx, view, titles) {
   const { width, height, scale } = view;
   const [left, bottom] = [MARGIN.left, height - MARGIN.bottom];
-  const decade = 10 ** Math.floor(Math.log10(64 / scale));
-  const step = decade * [1, 2, 5, 10].find((times) => times * decade * scale >= 64);
+  const decade = 10 ** Math.floor(Math.log10(48 / scale));
+  const step = decade * [1, 2, 5, 10].find((times) => times * decade * scale >= 48);
   Object.assign(ctx, { fillStyle: "#fff", font: `14px ${FONT}`, textBaseline: "middle" });
   ctx.fillRect(0, 0, left, height);
   ctx.fillRect(0, bottom, width, MARGIN.bottom);

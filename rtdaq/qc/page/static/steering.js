@@ -49,11 +49,11 @@ export class Steering {
   show() {
     const [goal, sensor, { plan, site }] = [this.#goalPlace, this.#sensor, state];
     const steer = plan && sensor?.steer;
-    const name = goal ? (this.#target?.id ?? "Gap") : steer && `Line ${steer.line} of ${plan.lines.length}`;
+    const name = goal ? (this.#target?.id ?? "Gap") : steer && `Planned line ${steer.line} of ${plan.lines.length}`;
     let shown;
     if (!goal && !plan) shown = { main: "No plan", more: site?.trouble ?? "Tap Plan to lay out the lines" };
     else if (!sensor) shown = { main: "No position", more: name ?? "" };
-    else if (goal || steer?.approach) shown = toward(sensor, goal ?? steer.approach, goal ? name : `To line ${steer.line} of ${plan.lines.length}`);
+    else if (goal || steer?.approach) shown = toward(sensor, goal ?? steer.approach, goal ? name : `To planned line ${steer.line} of ${plan.lines.length}`);
     else if (steer) shown = along(steer, plan.spacing_m, name);
     else shown = { main: "Plan driven", more: state.gaps[""]?.count ? "Gaps are left: tap Plan to fill them" : "No gaps are left" };
     const hidden = { steering: !goal && !site, plan: goal, "goal-stop": !goal, "goal-dig": !site || !this.#target || this.#target.dig, lights: shown.lit == null, arrow: shown.turn == null };

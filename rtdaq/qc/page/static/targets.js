@@ -48,7 +48,7 @@ export class Targets {
       described(target),
       standing(target) === "unresolved" && "No fit explains it, or no line has come near it. Drive over it again, or dig it.",
       target.depth == null ? "Depth unknown" : `Depth ${fixed(target.depth, 2)}${plusMinus(target.depth_uncertainty_m)} m`,
-      `E ${fixed(target.easting, 2)} m, N ${fixed(target.northing, 2)} m`,
+      `E\u00a0${fixed(target.easting, 2)}\u00a0m, N\u00a0${fixed(target.northing, 2)}\u00a0m`,
       `Misfit ${digits(target.misfit, 2)}${target.passes ? `, ${target.passes} pass${target.passes > 1 ? "es" : ""}` : ""}`,
       remarks(target),
     ];
