@@ -4,9 +4,10 @@ import json
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import groupby
+from itertools import accumulate, groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import shapely
@@ -174,14 +175,22 @@ def _from_table(path: Path, text: str) -> Iterator[_Shape]:
     crs = _named(path, f"EPSG:{WGS84}") if pair in _GEOGRAPHIC else _named(path, code) if code else None
     if crs and crs.is_projected and _UNITS[suffix] == "m":
         corners /= crs.axis_info[0].unit_conversion_factor
-    # A column that names each corner does not tell polygons apart.
-    columns = [table.texts(name) for name in _LABELS if name in table]
-    columns = [cells for cells in columns if 2 * len(list(groupby(cells))) <= len(cells)]
+    columns = [_polygon_names(table.texts(name)) for name in _LABELS if name in table]
     labels = [" ".join(cells).strip() for cells in zip(*columns, strict=True)] or [""] * len(table)
-    for label, group in groupby(range(len(table)), labels.__getitem__):
-        rows = list(group)
+    for _, group in groupby(range(len(table)), lambda row: name_key(normalize("NFKC", labels[row]))):
+        label = labels[(rows := list(group))[0]]
         name = f"{table.where(rows[0])}: the polygon" + (f" '{label[:40]}'" if label else "")
         yield _Shape(name, [corners[rows]], bool(_KEEP_OUT.search(label)), crs, _UNITS[suffix])
+
+
+def _polygon_names(cells: list[str]) -> list[str]:
+    """For each row. A name may stand on a polygon's first row alone, and a column may name each corner instead."""
+    named = [row for row, cell in enumerate(cells) if cell]
+    if named[:1] == [0] and (np.diff([*named, len(cells)]) >= 3).all():
+        return list(accumulate(cells, lambda above, cell: cell or above))
+    if 2 * len(list(groupby(cells))) <= len(cells):
+        return cells
+    return [cell.rstrip("0123456789") if _KEEP_OUT.search(cell) else "" for cell in cells]
 
 
 def _from_geojson(path: Path, text: str) -> list[_Shape]:
@@ -242,7 +251,9 @@ def _from_gdal(path: Path) -> Iterator[_Shape]:
             for row, geometry in enumerate(shapely.from_wkb(geometries, on_invalid="fix")):
                 if geometry is not None:
                     fields = dict(zip(about["fields"], (column[row] for column in columns), strict=True))
-                    shapes += _in_geojson(path, geometry.__geo_interface__, {"layer": layer, **fields})
+                    shapes += _in_geojson(
+                        path, geometry.__geo_interface__, {"layer": layer * (len(layers) > 1), **fields}
+                    )
             crs = _named(path, about["crs"]) if about["crs"] else _unstated(path, shapes)
             yield from (shape._replace(crs=crs) for shape in shapes)
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:

@@ -52,6 +52,14 @@ FILES = {
     "a stated grid": (geojson(feature(FIELD, POND), crs={"properties": {"name": "urn:ogc:def:crs:EPSG::32616"}}), None),
     "the site's grid": (geojson(feature(FIELD, POND)), UTM),
     "corners": (CORNERS, UTM),
+    "names on first rows": (
+        table("part,x,y", ("A,", FIELD[:1]), (",", FIELD[1:]), ("No-go,", POND[:1]), (",", POND[1:])),
+        UTM,
+    ),
+    "numbered corners": (
+        table("name,x,y", *((f"{'keepout' * (n > 3)}{n},", at[None]) for n, at in enumerate([*FIELD, *POND]))),
+        UTM,
+    ),
     "a spreadsheet's": (CORNERS.replace(",", ";").replace(".", ","), UTM),
     "degrees": (table("Kind,Lat,Lon", (",", moved(FIELD)[:, ::-1]), ("exclusion,", moved(POND)[:, ::-1])), None),
 }
