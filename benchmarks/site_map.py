@@ -34,13 +34,13 @@ from rtdaq.site.swaths import Tracks
 
 _WEST, _SOUTH, _WIDTH_M, _LENGTH_M = 752_400.0, 3_643_300.0, 400, 250
 _COLUMNS, _ROWS, _TARGETS = 20, 10, 20_000  # A run for each block.
-_SPACING_M, _WANDER_M = 0.8, 0.06
+_SPACING_M, _WANDER_M = 0.8, 0.11
 _READING_HZ = 7.5
 _SMOOTH_MS, _LONGEST_MS = 50, 250  # Between frames: 95% of them, and all.
 _FRAMES = """() => {
     window.frames_ms = [];
     let last = performance.now();
-    const note = () => { const now = performance.now(); frames_ms.push(now - last); last = now; requestAnimationFrame(note) };
+    const note = () => (frames_ms.push(-last + (last = performance.now())), requestAnimationFrame(note));
     requestAnimationFrame(note);
 }"""
 
@@ -137,10 +137,8 @@ def _measure(folder: Path, shots: Path | None) -> Iterator[Outcome]:
     started_s = time.monotonic()
     with Site(folder / "site") as site:
         gaps = (coverage := site.coverage()).gaps()
-    yield (
-        f"{coverage.covered_share:.1%} covered, with {len(gaps):,} gaps: worked out in {time.monotonic() - started_s:.1f} s",
-        bool(gaps),
-    )
+    seconds = time.monotonic() - started_s
+    yield f"{coverage.covered_share:.1%} covered, with {len(gaps):,} gaps: worked out in {seconds:.1f} s", seconds < 30
     expect.set_options(timeout=120_000)
     with (
         publishing(PublishSettings(f"ipc://{folder}/stream")) as publisher,

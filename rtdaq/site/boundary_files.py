@@ -4,7 +4,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import accumulate, groupby
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 from unicodedata import normalize
@@ -187,7 +187,7 @@ def _polygon_names(cells: list[str]) -> list[str]:
     """For each row. A name may stand on a polygon's first row alone, and a column may name each corner instead."""
     named = [row for row, cell in enumerate(cells) if cell]
     if named[:1] == [0] and (np.diff([*named, len(cells)]) >= 3).all():
-        return list(accumulate(cells, lambda above, cell: cell or above))
+        return [cells[first] for first, end in pairwise([*named, len(cells)]) for _ in range(first, end)]
     if 2 * len(list(groupby(cells))) <= len(cells):
         return cells
     return [cell.rstrip("0123456789") if _KEEP_OUT.search(cell) else "" for cell in cells]

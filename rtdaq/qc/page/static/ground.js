@@ -4,7 +4,8 @@ import { BLUE, floats } from "./dom.js";
 import { state } from "./state.js";
 
 const COVERED = "#cfe5d6";
-const GAP_PX = 2.5; // However far out the view is, a gap stays large enough to see.
+const EDGE = "#1f62d6";
+const EDGE_PX = 1.5; // However far out the view is, a gap stays large enough to see.
 const FRAME_MS = 8; // A large site is drawn over several frames, so that the rest of the page keeps moving.
 
 export class Ground {
@@ -38,26 +39,33 @@ export class Ground {
       ctx.rect(left, top, right - left, bottom - top);
       ctx.clip();
       ctx.clearRect(left, top, right - left, bottom - top);
-      for (const [name, style, width] of [["covered", COVERED, 1], ["gaps", this.#hatching, GAP_PX * devicePixelRatio]]) {
-        trace(ctx, (tile.rings ??= {})[name] ??= floats(tile[name]), x, y, scale);
-        Object.assign(ctx, { fillStyle: style, strokeStyle: style, lineWidth: width, lineJoin: "bevel" }).fill("evenodd");
-        ctx.stroke();
-      }
+      const [covered, gaps] = (tile.rings ??= [tile.covered, tile.gaps].map(floats));
+      trace(ctx, covered, x, y, scale);
+      Object.assign(ctx, { fillStyle: COVERED, strokeStyle: COVERED, lineWidth: 1, lineJoin: "bevel" }).fill("evenodd");
+      ctx.stroke();
+      trace(ctx, gaps, x, y, scale);
+      Object.assign(ctx, { fillStyle: this.#hatching, strokeStyle: this.#hatching }).fill("evenodd");
+      ctx.stroke();
+      trace(ctx, gaps, x, y, scale, true);
+      Object.assign(ctx, { strokeStyle: EDGE, lineWidth: EDGE_PX * devicePixelRatio, lineCap: "square" }).stroke();
       ctx.restore();
     }
     return false;
   }
 }
 
-/** Rings of points, each ended by a NaN. Points within a pixel of the one before are left out. */
-function trace(ctx, rings, left, bottom, scale) {
+/** Rings of points, each ended by a NaN. With `inner`, the sides that only the tile's edge made are left out. */
+function trace(ctx, rings, left, bottom, scale, inner = false) {
+  const atEdge = (metres) => metres < 1e-4 || metres > state.tileM - 1e-4;
+  const alongEdge = (i) => atEdge(rings[i]) && Math.abs(rings[i] - rings[i - 2]) < 1e-4;
   ctx.beginPath();
   let [lastX, lastY] = [NaN, NaN];
   for (let i = 0; i < rings.length; i += 2) {
     const x = left + rings[i] * scale;
     const y = bottom - rings[i + 1] * scale;
-    if (Number.isNaN(lastX)) ctx.moveTo(x, y);
-    else if (Math.abs(x - lastX) + Math.abs(y - lastY) < 1 && !Number.isNaN(rings[i + 2])) continue;
+    const matters = Number.isNaN(rings[i + 2]) || atEdge(rings[i]) || atEdge(rings[i + 1]);
+    if (!matters && Math.abs(x - lastX) + Math.abs(y - lastY) < 1) continue;
+    if (Number.isNaN(lastX) || (inner && (alongEdge(i) || alongEdge(i + 1)))) ctx.moveTo(x, y);
     else if (!Number.isNaN(x)) ctx.lineTo(x + 0.01, y);
     lastX = x;
     lastY = y;
@@ -68,8 +76,8 @@ function hatching(ctx) {
   const side = Math.round(8 * devicePixelRatio);
   const tile = Object.assign(document.createElement("canvas"), { width: side, height: side });
   const pen = tile.getContext("2d");
-  Object.assign(pen, { fillStyle: "#b9d0fa" }).fillRect(0, 0, side, side);
-  pen.fillStyle = `${BLUE}80`;
+  Object.assign(pen, { fillStyle: "#d5e3fc" }).fillRect(0, 0, side, side);
+  pen.fillStyle = `${BLUE}60`;
   for (let step = 0; step < side; step++) for (let more = 0; more < side / 5; more++) pen.fillRect((step + more) % side, side - 1 - step, 1, 1);
   return ctx.createPattern(tile, "repeat");
 }

@@ -65,7 +65,8 @@ export class SurveyMap {
     }).observe(box);
     $("map-all").onclick = () => this.#setMode("all");
     $("map-follow").onclick = () => {
-      if (this.#mode === "all") this.#view = this.#view.at(...this.#view.centre, Math.min(...this.#view.room) / (FOLLOWED_M * (this.#layer?.about.swath_m ?? 0.2)));
+      const scale = Math.min(...this.#view.room) / (FOLLOWED_M * (this.#layer?.about.swath_m ?? 0.2));
+      if (this.#mode === "all" || this.#view.scale < scale) this.#view = this.#view.at(...this.#view.centre, scale);
       this.#setMode("follow");
     };
     $("map-in").onclick = () => this.#zoom(1.6);

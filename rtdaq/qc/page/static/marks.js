@@ -8,7 +8,7 @@ const MOST_LABELS = 40;
 const MOST_RINGS = 600; // More targets than this in view are dots.
 const LINES_APART_PX = 5; // Closer lines would only hide the ground.
 const VIOLET = "#7a1fa2";
-const DOTS = { gone: GREEN, dug: GREEN, open: INK, unresolved: "#d99a00", remains: RED };
+const DOTS = { gone: GREEN, dug: GREEN, open: "#10151a99", unresolved: "#d99a00", remains: RED };
 
 /** Empties the canvas, and gives its pen. */
 export function cleared(canvas, { width, height }) {
