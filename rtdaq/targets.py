@@ -14,12 +14,20 @@ def is_unresolved(target: Message) -> bool:
     return "unresolved" in target["flags"]
 
 
+def is_done(target: Message) -> bool:
+    """Whether it has been dug. It is to be dug again if a later pass found its anomaly still there."""
+    return bool(target.get("dig")) and target.get("anomaly") != "remains"
+
+
 def dig_order(target: Message) -> tuple[float, ...]:
-    """Sorts by priority, then by size, then by place. Every part is finite, so that the live page can be sent it."""
+    """Sorts by priority, then by size, then by place, with those that are done last.
+
+    Every part is finite, so that the live page can be sent it.
+    """
     priority = target.get("priority")
     values = next((target[key] for key in ("polarizability", "moment") if target.get(key) is not None), math.nan)
     size = float(np.linalg.norm(np.asarray(values, float)))
-    return *_descending(priority), *_descending(size), target["easting"], target["northing"]
+    return int(is_done(target)), *_descending(priority), *_descending(size), target["easting"], target["northing"]
 
 
 def counted_targets(targets: Collection[Message]) -> str:
