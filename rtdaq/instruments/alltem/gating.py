@@ -30,7 +30,9 @@ class Gating:
         self.weights = np.vstack([late - np.array(early), late])
         middles_s = np.sqrt(edges_s[:-1] * edges_s[1:])
         self.gates = Gates(middles_s, np.arange(samples) / rate_hz, -self.weights[1:-1], period / 2 / rate_hz)
-        self.soil = replace(self.gates, weights=self.weights[:-1]).soil_decay
+        times_s = np.append(np.mean(times.early_gate_s), middles_s)
+        self.all_gates = replace(self.gates, times_s=times_s, weights=-self.weights[:-1])  # With that of `gated` first.
+        self.soil = self.all_gates.soil_decay
         # For white noise: what the gates leave of it, over what the filter leaves in a difference of two picks.
         passed = np.square(np.abs(filter_gains(profile.filters, period, rate_hz))).mean()
         self.noise_share = math.sqrt(np.square(self.weights[0]).sum() / (2 * passed))
