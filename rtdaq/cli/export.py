@@ -8,7 +8,7 @@ import typer
 
 from rtdaq.cli import office
 from rtdaq.cli.options import Overrides
-from rtdaq.cli.output import JsonFlag
+from rtdaq.cli.output import JsonFlag, warn
 from rtdaq.errors import InputError
 
 
@@ -45,7 +45,7 @@ def export(
     cluster: office.Cluster = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Write a recording's readings, waveforms or dig list as files for other programs."""
+    """Write the readings, waveforms or dig list of a recording or a site as files for other programs."""
     from rtdaq.office.export import Export
     from rtdaq.office.text import file_part
 
@@ -54,8 +54,19 @@ def export(
     if origin is not None and kind != Format.su:
         raise InputError("--origin goes with --format su; the other formats hold whole coordinates")
     hindsight = office.hindsight(overrides, level, block_m, lag_s)
+    folder, site_folder = output.expanduser().absolute(), office.site_among(folders)
+    if site_folder and kind in (Format.csv, Format.geojson):
+        from rtdaq.office.site_export import SiteExport
+
+        office.refuse_hindsight(hindsight)
+        whole = SiteExport("csv" if kind == Format.csv else "geojson", folder, name and file_part(name), force)
+        office.run_job(whole, [site_folder], 1, None, as_json)
+        return
+    if site_folder:
+        from rtdaq.office.site_records import recordings_of
+
+        folders = recordings_of(site_folder, warn)
     runs = office.distinct_runs(folders)
-    folder = output.expanduser().absolute()
     job = Export(kind.value, folder, hindsight, name and file_part(name), len(runs) > 1, _origin(origin), force)
     office.exit_on_errors(office.run_job(job, runs, jobs, cluster, as_json))
 

@@ -55,6 +55,7 @@ _GROUPS = {
             **{name: f"site:site_{name}" for name in ("history", "dig", "digs", "undo")},
             "plan": "site_plan:plan",
             "gaps": "site_plan:gaps",
+            **{name: f"site_checks:{name}" for name in ("depth", "strip", "seeds")},
         },
     ),
     "library": (

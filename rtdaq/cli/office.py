@@ -27,7 +27,7 @@ class Levelling(StrEnum):
 
 
 RunFolders = Annotated[
-    list[Path], typer.Argument(metavar="DIR", help="Each a run's folder, or a folder that holds one run.")
+    list[Path], typer.Argument(metavar="DIR", help="Each a run's folder, or a folder that holds one run; or one site.")
 ]
 Level = Annotated[
     Levelling,
@@ -45,6 +45,31 @@ Jobs = Annotated[int, typer.Option("--jobs", "-j", metavar="N", min=1, max=1024,
 Cluster = Annotated[
     str | None, typer.Option("--cluster", metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
 ]
+DepthItem = Annotated[
+    str | None,
+    typer.Option("--item", metavar="NAME", help="The library item to map the depth for. Default: 37 mm projectile."),
+]
+DepthLibrary = Annotated[
+    Path | None, typer.Option("--library", metavar="FILE", help="Look for that item here, before the runs' libraries.")
+]
+
+
+def site_among(folders: Sequence[Path]) -> Path | None:
+    """The site's folder, if that is what was given."""
+    from rtdaq.site.site import is_site
+
+    sites = [folder for folder in folders if is_site(folder)]
+    if sites and len(folders) > 1:
+        raise InputError(f"{sites[0]} is a site, so give it by itself")
+    return sites[0].expanduser().absolute() if sites else None
+
+
+def refuse_hindsight(hindsight: "Hindsight", allowed: Sequence[str] = ()) -> None:
+    """A site holds what its runs found when they were added, which no option can change."""
+    other = [each for each in hindsight.overrides if each.partition("=")[0].strip() not in allowed]
+    if other or hindsight.level != "none" or hindsight.lag_s is not None:
+        but = f", but for {' and '.join(allowed)}" if allowed else ""
+        raise InputError(f"--level, --lag and --set cannot change what a site holds{but}; give the runs' own folders")
 
 
 def hindsight(overrides: list[str] | None, level: Levelling, block_m: float | None, lag_s: float | None) -> "Hindsight":

@@ -11,7 +11,7 @@ import numpy as np
 
 from rtdaq.messages import counted
 from rtdaq.office.batch import Outcome, Progress, silent
-from rtdaq.office.dig_list import unresolved_places, write_dig_csv, write_geojson
+from rtdaq.office.dig_list import ranked, unresolved_places, write_dig_csv, write_geojson
 from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.run import Hindsight, Run, open_run, run_name
 from rtdaq.office.series import Series
@@ -58,17 +58,11 @@ class Export:
             with open_run(source, self.hindsight, out.scratch, progress, **wanted) as run:
                 run.need_readings()
                 stem = f"{run.date}_{name}"
-                side_name = f"{stem}.{self.format}.json"
-                out.refuse_existing([side_name])
+                out.refuse_existing([f"{stem}.{self.format}.json"])
                 stated = self._write(run, stem, out)
                 summary = self._account(run)
-                description = self._describe(run, stated, out.names)
-            earlier = _earlier_files(self.output / side_name, stem)
-            # Last, so that a side file vouches for all the others.
-            out.path(side_name).write_text(json.dumps(description, indent=1) + "\n", encoding="utf-8")
-            files = out.publish()
-            for stale in earlier - set(out.names):
-                (self.output / stale).unlink(missing_ok=True)
+                description = self._describe(run, stated)
+            files = publish(out, stem, description)
         details = {key: value for key, value in description.items() if key in _DETAILS}
         return Outcome(folder, files, summary, run.warnings, details)
 
@@ -78,11 +72,14 @@ class Export:
         if self.format == "xyz":
             return {"flag_bits": {s.device: write_xyz(run, s, f"{stem}_{s.device}", out) for s in run.readings}}
         if self.format == "geojson":
-            write_geojson(run, out.path(f"{stem}_dig-list.geojson"))
+            survey, path = run.survey, out.path(f"{stem}_dig-list.geojson")
+            run.warnings += write_geojson(
+                ranked(survey), survey.epsg, survey.config.gps.datum_epsg, f"run {run.id}", path
+            )
             return {}
         for series in run.readings:
             write_csv(run, series, out.path(f"{stem}_{series.device}.csv"))
-        write_dig_csv(run, out.path(f"{stem}_dig-list.csv"))
+        write_dig_csv(ranked(run.survey), run.survey.epsg, out.path(f"{stem}_dig-list.csv"))
         write_log(run, out.path(f"{stem}_log.csv"))
         return {}
 
@@ -112,19 +109,13 @@ class Export:
             said.append(counted_targets(run.survey.targets.values()))
         return ", ".join(said)
 
-    def _describe(self, run: Run, stated: dict[str, Any], names: list[str]) -> dict[str, Any]:
-        survey, unit = run.survey, GridUnit.of(run.survey.epsg)
+    def _describe(self, run: Run, stated: dict[str, Any]) -> dict[str, Any]:
+        survey = run.survey
         return {
-            "version": VERSION,
-            "software": f"rtdaq {version('rtdaq')}",
-            "format": self.format,
+            **described(self.format, survey.epsg, survey.config.gps.datum_epsg),
             "run": run.id,
             "start": iso_time(survey.start_ns) or None,
-            "epsg": survey.epsg,
             "coordinate_system": run.grid(),
-            "unit": unit.name,
-            "unit_m": unit.metres,
-            "datum_epsg": (survey.config.gps.datum_epsg or WGS84) if survey.epsg else None,
             "transformation": next((each["transformation"] for each in survey.events if each["kind"] == "datum"), None),
             "processing": run.processing(),
             "warnings": run.warnings,
@@ -142,8 +133,32 @@ class Export:
             "unresolved": len(run.unresolved),
             "unresolved_places": unresolved_places(run),
             **stated,
-            "files": list(names),
         }
+
+
+def described(kind: str, epsg: int | None, datum_epsg: int) -> dict[str, Any]:
+    """What every side file begins with."""
+    unit = GridUnit.of(epsg)
+    return {
+        "version": VERSION,
+        "software": f"rtdaq {version('rtdaq')}",
+        "format": kind,
+        "epsg": epsg,
+        "unit": unit.name,
+        "unit_m": unit.metres,
+        "datum_epsg": (datum_epsg or WGS84) if epsg else None,
+    }
+
+
+def publish(out: Staging, stem: str, description: dict[str, Any]) -> list[Path]:
+    """The side file comes last, so that it vouches for all the others."""
+    side_name, text = f"{stem}.{description['format']}.json", json.dumps(description | {"files": out.names}, indent=1)
+    earlier = _earlier_files(out.folder / side_name, stem)
+    out.path(side_name).write_text(text + "\n", encoding="utf-8")
+    files = out.publish()
+    for stale in earlier - set(out.names):
+        (out.folder / stale).unlink(missing_ok=True)
+    return files
 
 
 def _count(run: Run, series: Series) -> dict[str, Any]:

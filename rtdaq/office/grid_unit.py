@@ -27,3 +27,12 @@ class GridUnit(NamedTuple):
     @property
     def words(self) -> str:
         return "metres" if self.metres == 1 else f"the grid's unit, the {self.name} ({self.metres:.10g} m)"
+
+
+def grid_name(epsg: int | None) -> str:
+    """The coordinate system, in words."""
+    if not epsg:
+        return "a local grid"
+    import pyproj
+
+    return f"EPSG:{epsg} ({pyproj.CRS.from_epsg(epsg).name})"

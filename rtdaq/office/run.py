@@ -12,6 +12,7 @@ import numpy as np
 from rtdaq.errors import InputError
 from rtdaq.messages import Message, counted
 from rtdaq.office.batch import Progress, silent
+from rtdaq.office.grid_unit import grid_name
 from rtdaq.office.levelling import Leveller, Method, block_windows, end_windows
 from rtdaq.office.series import WAVEFORMS, Line, Series, Stretch, shifted
 from rtdaq.office.source import Source
@@ -110,12 +111,9 @@ class Run:
 
     def grid(self) -> str:
         """The coordinate system, in words."""
-        if self.survey.epsg is None:
-            placed = any(not np.isnan(series.places).all() for series in self.readings)
-            return "a local grid" if placed else "none: the run has no positions"
-        import pyproj
-
-        return f"EPSG:{self.survey.epsg} ({pyproj.CRS.from_epsg(self.survey.epsg).name})"
+        if self.survey.epsg is None and all(np.isnan(series.places).all() for series in self.readings):
+            return "none: the run has no positions"
+        return grid_name(self.survey.epsg)
 
     def _unresolved_warnings(self) -> Iterator[str]:
         """The event at a run's end is passed on unless it only repeats the unresolved targets."""

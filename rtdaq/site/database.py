@@ -56,6 +56,10 @@ CREATE TABLE digs (
     revision INTEGER NOT NULL
 );
 CREATE INDEX digs_by_target ON digs (target);
+CREATE TABLE strip_items (
+    number INTEGER PRIMARY KEY, name TEXT NOT NULL, easting REAL NOT NULL, northing REAL NOT NULL, depth_m REAL,
+    responses TEXT NOT NULL
+);
 CREATE TABLE plans (
     id INTEGER PRIMARY KEY, kind TEXT NOT NULL, heading_deg REAL NOT NULL, spacing_m REAL NOT NULL,
     clearance_m REAL NOT NULL, lines BLOB NOT NULL

@@ -6,6 +6,8 @@ import shapely
 from shapely import MultiPolygon, Polygon
 from shapely.geometry.base import BaseGeometry
 
+from rtdaq.arrays import Floats, Mask
+
 NOWHERE = MultiPolygon()
 
 
@@ -22,3 +24,9 @@ def area_of(shape: BaseGeometry) -> MultiPolygon:
 
 def joined(shapes: Iterable[BaseGeometry]) -> MultiPolygon:
     return area_of(shapely.union_all(list(shapes)))
+
+
+def within(shape: BaseGeometry, places: Floats) -> Mask:
+    """Whether each of (n, 2) places lies in the shape, or on its edge."""
+    shapely.prepare(shape)
+    return shapely.intersects_xy(shape, places[:, 0], places[:, 1])

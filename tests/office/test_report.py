@@ -10,9 +10,9 @@ from hil_sim.route import Route
 from rtdaq.errors import InputError
 from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.report.ground import Ground
-from rtdaq.office.report.known_items import Item, in_metres, read_items, unit_of
 from rtdaq.office.report.line_spacing import line_spacing
 from rtdaq.office.report.page import Report, whole_page
+from rtdaq.site.known_items import Item, in_metres, read_items, unit_of
 from tests.office.runs import EAST, NORTH, ROD, Dictated, checks, failed, simulate
 from tests.running import json_lines, rtdaq
 

@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pytest
 
-from rtdaq.office.report.known_items import Item
 from rtdaq.office.report.page import Report
+from rtdaq.site.known_items import Item
 from tests.office.runs import EAST, NORTH, Dictated, checks, export, failed, only, table
 from tests.unresolved import UNKNOWN
 

@@ -11,10 +11,10 @@ from shapely.geometry.base import BaseGeometry
 from rtdaq.arrays import Floats
 from rtdaq.office.dig_list import Row
 from rtdaq.office.report.drawing import path_data, png_address, ramp, svg, tag, ticks
-from rtdaq.office.report.known_items import HALO_M, Score
 from rtdaq.office.survey import Unresolved
 from rtdaq.office.text import digits
 from rtdaq.site.coverage import Gap
+from rtdaq.site.known_items import HALO_M, Score
 from rtdaq.site.shapes import polygons
 
 Bounds = tuple[float, float, float, float]  # West, south, east, north.
@@ -122,11 +122,11 @@ class Frame:
 
     def _target(self, row: Row, labelled: bool) -> Markup:
         x, y = self.pixels(np.array([row["easting_m"], row["northing_m"]])).tolist()
-        arm = 4 if labelled else 2
+        arm, kind = 4 if labelled else 2, "target dug" if row.get("dig_kind") else "target"
         cross = f"M{x - arm:.1f},{y:.1f}h{2 * arm}M{x:.1f},{y - arm:.1f}v{2 * arm}"
         parts = [
             tag("title", f"{row['rank']}: {row['id']}"),
-            *(tag("path", d=cross, kind=k) for k in ("glow", "target")),
+            *(tag("path", d=cross, kind=k) for k in ("glow", kind)),
         ]
         return tag("g", *parts, *[label(row["rank"], x + 11, y - 4)] * labelled)
 

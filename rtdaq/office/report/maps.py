@@ -12,8 +12,8 @@ from rtdaq.office.report.drawing import path_data, tag
 from rtdaq.office.report.frame import Frame, Shades, label
 from rtdaq.office.report.ground import Ground
 from rtdaq.office.report.inspection import Inspection, runs_of
-from rtdaq.office.report.known_items import Score
 from rtdaq.office.survey import DataGap, Unresolved
+from rtdaq.site.known_items import Score
 
 
 class Maps:

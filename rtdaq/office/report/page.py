@@ -16,12 +16,12 @@ from rtdaq.office.dig_list import ranked
 from rtdaq.office.grid_unit import GridUnit
 from rtdaq.office.report import anomalies, verdicts
 from rtdaq.office.report.inspection import REACH_SWATHS, Inspection
-from rtdaq.office.report.known_items import HALO_M, Item, in_metres, on_grid, places_of, score, unmatched
 from rtdaq.office.report.maps import Maps
 from rtdaq.office.report.strips import strips
 from rtdaq.office.run import Hindsight, Run, open_run
 from rtdaq.office.source import Source
 from rtdaq.office.text import digits, elapsed, iso_time, one_line
+from rtdaq.site.known_items import HALO_M, Item, in_metres, on_grid, places_of, score, unmatched
 from rtdaq.targets import UNRESOLVED_MEANS, counted_targets
 
 
@@ -46,19 +46,13 @@ class Report:
         checks = [verdict for seen in inspections for verdict in verdicts.instrument_verdicts(seen)]
         covered = anomalies.on_covered_ground(run.unresolved, inspections)
         checks += verdicts.run_verdicts(run, targets, covered, scores, unsurveyed)
-        failed = list(dict.fromkeys(check.check.lower() for check in checks if check.state == "fail"))
-        unchecked = list(dict.fromkeys(check.check.lower() for check in checks if check.state == "unchecked"))
-        summary = f"FAIL: {', '.join(failed)}" if failed else "PASS"
-        summary += f" (not checked: {', '.join(unchecked)})" if unchecked else ""
-        to_dig = f"{counted_targets(run.survey.targets.values())} to dig"
-        summary += f". That is the data's quality; {to_dig}"
-        html = _template("run.html").render(
+        tally, to_dig = verdicts.Tally.of(checks), f"{counted_targets(run.survey.targets.values())} to dig"
+        html = template("run.html").render(
             run=run,
             survey=run.survey,
             qc=run.survey.config.qc,
             checks=checks,
-            failed=failed,
-            unchecked=unchecked,
+            tally=tally,
             instruments=[(seen, seen.ground and Maps(seen, seen.ground, run.unresolved)) for seen in inspections],
             targets=targets,
             to_dig=to_dig,
@@ -69,13 +63,18 @@ class Report:
             others=unmatched(items, targets),
             log=_log(run),
         )
-        details = {"run": run.id, "passed": not failed, "targets": len(targets), "unresolved": len(run.unresolved)}
+        details = {
+            "run": run.id,
+            "passed": not tally.failed,
+            "targets": len(targets),
+            "unresolved": len(run.unresolved),
+        }
         details |= {"checks": [check._asdict() for check in checks]}
-        return Outcome(folder, [], summary, run.warnings, details, html)
+        return Outcome(folder, [], tally.summary(to_dig), run.warnings, details, html)
 
 
 def whole_page(outcomes: Sequence[Outcome]) -> str:
-    return _template("page.html").render(outcomes=outcomes, software=f"rtdaq {version('rtdaq')}")
+    return template("page.html").render(outcomes=outcomes, software=f"rtdaq {version('rtdaq')}")
 
 
 def _by_coverage(items: Sequence[Item], inspections: Sequence[Inspection]) -> tuple[list[Item], list[Item]]:
@@ -107,7 +106,7 @@ def _number(value: float | None, decimals: int | None = None) -> str:
 
 
 @cache
-def _template(name: str) -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -119,5 +118,10 @@ def _template(name: str) -> jinja2.Template:
     environment.globals.update(anomalies=anomalies, unresolved_means=UNRESOLVED_MEANS)
     environment.filters.update(
         number=_number, elapsed=elapsed, plain=one_line, clock=lambda time_ns: iso_time(time_ns)[11:19] or "–"
+    )
+    environment.filters.update(
+        moment=lambda time_ns: iso_time(time_ns)[:19].replace("T", " ") or "–",
+        signed=lambda metres: "–" if metres is None else f"{metres:+z.2f}",
+        capitalized=lambda text: text[:1].upper() + text[1:],
     )
     return environment.get_template(name)

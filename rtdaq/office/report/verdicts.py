@@ -10,18 +10,18 @@ from rtdaq.commands import PAUSES
 from rtdaq.messages import Message, counted
 from rtdaq.office.dig_list import Row
 from rtdaq.office.report.inspection import Inspection, LineSummary, Trend, runs_of
-from rtdaq.office.report.known_items import HALO_M, Item, Score
 from rtdaq.office.run import Run
 from rtdaq.office.survey import STATED, DataGap, Unresolved
 from rtdaq.office.text import digits
 from rtdaq.qc.settings import QcSettings
+from rtdaq.site.known_items import HALO_M, Item, Score, within_limits
 
 State = Literal["pass", "fail", "unchecked"]
 
 FIXES = {"fixed": "RTK fixed", "float": "RTK float", "dgps": "DGPS", "single": "single", "none": "no position"}
 FIXES[STATED] = "as the file states"
 # Alarms that put the whole run in doubt, unless they ended before it did.
-_STANDING = {
+STANDING = {
     "bad_background": ("Background", "Taken over clear ground, or mended"),
     "staggered_lines": ("Lag", "Under half a second between opposite lines"),
     "second_wrong": ("Clock's second", "Borne out by the host's clock"),
@@ -40,6 +40,23 @@ class Verdict(NamedTuple):
     device: str | None = None
 
 
+class Tally(NamedTuple):
+    """The names of the checks that did not pass."""
+
+    failed: list[str]
+    unchecked: list[str]
+
+    @classmethod
+    def of(cls, checks: Sequence[Verdict]) -> "Tally":
+        named = ((each.check.lower() for each in checks if each.state == state) for state in ("fail", "unchecked"))
+        return cls(*(list(dict.fromkeys(names)) for names in named))
+
+    def summary(self, to_dig: str) -> str:
+        said = f"FAIL: {', '.join(self.failed)}" if self.failed else "PASS"
+        said += f" (not checked: {', '.join(self.unchecked)})" if self.unchecked else ""
+        return f"{said}. That is the data's quality; {to_dig}"
+
+
 def instrument_verdicts(seen: Inspection) -> list[Verdict]:
     trends = (_trend(seen, trend) for trend in seen.trends)
     verdicts = (_line_spacing(seen), _coverage(seen), _fix(seen), *trends, _soundness(seen))
@@ -54,16 +71,16 @@ def run_verdicts(
     unsurveyed: Sequence[Item] = (),
 ) -> Iterator[Verdict]:
     """`covered` are the unresolved anomalies that lie on covered ground."""
-    for code, (check, limit) in _STANDING.items():
+    for code, (check, limit) in STANDING.items():
         if texts := run.survey.standing(code):
             yield Verdict(check, "fail", "; ".join(texts), limit)
     yield _function_tests(run)
     yield _gaps(run)
     unfitted = {each.id for each in run.unresolved}
-    yield _targets(run, [target for target in targets if target["id"] not in unfitted])
-    yield _unresolved(run, covered)
+    yield placing([target for target in targets if target["id"] not in unfitted], run.survey.config.qc)
+    yield unresolved(run.unresolved, covered)
     if scores is not None:
-        yield _known_items(scores, unsurveyed)
+        yield known_items(scores, unsurveyed)
 
 
 def line_failures(seen: Inspection, line: LineSummary, gaps: Sequence[DataGap]) -> list[str]:
@@ -88,11 +105,9 @@ def function_test_state(test: Message, qc: QcSettings) -> State:
     """By the report's limits, which `--set` may have changed since the test."""
     if test["deviation"] is None:
         return "unchecked" if test["state"] == "no_reference" else "fail"
-    item_has_place = test["offset_m"] is not None
-    if not item_has_place and test["easting"] is None and test["state"] == "failed":
+    if test["offset_m"] is None and test["easting"] is None and test["state"] == "failed":
         return "fail"  # It may have needed the position that it lacks.
-    near = not item_has_place or test["offset_m"] <= qc.test_offset_m
-    return "pass" if abs(test["deviation"]) <= qc.test_tolerance and near else "fail"
+    return _state(not within_limits(test["deviation"], test["offset_m"], qc))
 
 
 def target_state(target: Row, qc: QcSettings) -> State:
@@ -200,22 +215,21 @@ def _gaps(run: Run) -> Verdict:
     return Verdict("Data gaps", _state(failed), "; ".join(found) or "None", "Only pauses between lines")
 
 
-def _targets(run: Run, targets: Sequence[Row]) -> Verdict:
-    qc = run.survey.config.qc
+def placing(targets: Sequence[Row], qc: QcSettings) -> Verdict:
     limit = f"Each fitted one placed to ±{qc.test_offset_m:g} m"
     loose = [target["rank"] for target in targets if target_state(target, qc) == "fail"]
     found = counted(len(targets), "target") + (f"; too uncertain: {listed(loose)}" if loose else "")
     return Verdict("Targets", _state(loose) if targets else "unchecked", found, limit)
 
 
-def _unresolved(run: Run, covered: Sequence[Unresolved]) -> Verdict:
+def unresolved(anomalies: Sequence[Unresolved], covered: Sequence[Unresolved]) -> Verdict:
     """One beyond the covered ground says nothing against the data: the survey ended before it."""
-    counts = {"on covered ground": len(covered), "beside it": len(run.unresolved) - len(covered)}
-    found = ", ".join(f"{count:,} {where}" for where, count in counts.items()) if run.unresolved else "None"
+    counts = {"on covered ground": len(covered), "beside it": len(anomalies) - len(covered)}
+    found = ", ".join(f"{count:,} {where}" for where, count in counts.items()) if anomalies else "None"
     return Verdict("Unresolved anomalies", _state(covered), found, "None on covered ground")
 
 
-def _known_items(scores: Sequence[Score], unsurveyed: Sequence[Item]) -> Verdict:
+def known_items(scores: Sequence[Score], unsurveyed: Sequence[Item]) -> Verdict:
     limit = f"A target within {HALO_M:g} m of each"
     if not scores:
         found = f"0 of {len(unsurveyed)} detected; none was driven over: is the list on the same grid?"

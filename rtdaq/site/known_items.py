@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,9 +13,12 @@ from rtdaq.arrays import Floats
 from rtdaq.errors import InputError
 from rtdaq.files.table import LIMIT_BYTES, Table, read_table
 from rtdaq.files.text import read_text
-from rtdaq.office.dig_list import Row
 from rtdaq.office.grid_unit import GridUnit
+from rtdaq.qc.settings import QcSettings
+from rtdaq.site.site import Site
 from rtdaq.timing.projection import Projection, check_grid
+
+Row = dict[str, Any]  # A target, with `easting_m` and `northing_m`.
 
 HALO_M = 0.5
 
@@ -39,12 +42,17 @@ class Score(NamedTuple):
     target: Row | None  # The nearest, if it is within the halo.
     offset_m: float | None  # To the nearest target, however far.
 
+    @property
+    def depth_error_m(self) -> float | None:
+        found_m = self.target["depth_m"] if self.target else None
+        return None if found_m is None or self.item.depth_m is None else float(found_m - self.item.depth_m)
+
 
 def read_items(path: Path) -> list[Item]:
     """From a table with `easting` and `northing`, or from the simulator's truth.json."""
     if path.suffix.casefold() == ".json":
         return _from_truth(path)
-    table, unit = _table(path)
+    table, unit = columns_of(path, (*_NAMES, *("depth" + each for each in _UNITS))), _unit(path)
     eastings, northings = (table.numbers(name + unit, allow_empty=False) for name in ("easting", "northing"))
     if (wild := np.maximum(np.abs(eastings), np.abs(northings)) > _COORDINATE_LIMIT_M).any():
         raise InputError(f"{table.where(int(wild.argmax()))}: that is no position in metres")
@@ -80,6 +88,20 @@ def on_grid(items: Sequence[Item], epsg: int | None, datum_epsg: int) -> list[It
     return moved
 
 
+def on_site(items: Sequence[Item], unit: str, site: Site) -> list[Item]:
+    return on_grid(in_metres(items, unit, GridUnit.of(site.epsg)), site.epsg, datum_of(site))
+
+
+def datum_of(site: Site) -> int:
+    """That of the receiver on the latest run that was recorded on the site's own grid; 0 if none was set."""
+    return next((run.config.gps.datum_epsg for run in reversed(site.runs()) if run.epsg == site.epsg), 0)
+
+
+def within_limits(deviation: float, offset_m: float | None, qc: QcSettings) -> bool:
+    """For a known item's response, as a share of its reference, and for its place if it has one."""
+    return abs(deviation) <= qc.test_tolerance and (offset_m is None or offset_m <= qc.test_offset_m)
+
+
 def score(items: Sequence[Item], targets: Sequence[Row]) -> list[Score]:
     """As at the standard test sites, any target within the halo detects an item."""
     if not targets or not items:
@@ -101,15 +123,15 @@ def places_of(items: Sequence[Item]) -> Floats:
     return np.array([(item.easting, item.northing) for item in items], float).reshape(-1, 2)
 
 
+def columns_of(path: Path, names: Sequence[str]) -> Table:
+    """Further columns of a list, where it has them."""
+    return read_table(path, [name + _unit(path) for name in ("easting", "northing")], names)
+
+
 def _unit(path: Path) -> str:
     """Whichever way of writing it the header has."""
     text = "".join(read_text(path, LIMIT_BYTES)[:100_000].casefold().split()).replace("_", "")
     return next((unit for unit in (*_UNITS[1:], *_FEET) if "northing" + unit.lstrip(" _") in text), "")
-
-
-def _table(path: Path) -> tuple[Table, str]:
-    unit, optional = _unit(path), (*_NAMES, *("depth" + each for each in _UNITS))
-    return read_table(path, ("easting" + unit, "northing" + unit), optional), unit
 
 
 def _from_truth(path: Path) -> list[Item]:

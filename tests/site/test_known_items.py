@@ -3,7 +3,7 @@ import json
 import pyproj
 import pytest
 
-from rtdaq.office.report.known_items import on_grid, read_items
+from rtdaq.site.known_items import on_grid, read_items
 
 
 def test_the_simulators_items_are_moved_to_a_runs_grid_in_feet(tmp_path):
