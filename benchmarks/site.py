@@ -1,37 +1,37 @@
 """A site across days, kills, digs and ten hectares. Exits with 1 if any limit is missed.
 
-python -m benchmarks.site [days] [rough] [kills] [digs] [large_magnetometer] [large_alltem]
+python -m benchmarks.site [days] [rough] [kills] [killed_adding] [digs] [large_magnetometer] [large_alltem]
 """
 
 import itertools
 import math
+import os
 import random
 import shutil
 import signal
+import subprocess
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import shapely
 import tomlkit
 from shapely.affinity import translate
 
 from benchmarks.outcome import conclude_parts
-from harness.cart import RATE_HZ, daemon, simulated_cart
+from harness.cart import RATE_HZ, RTDAQ, daemon, simulated_cart
 from harness.outcome import Outcome
 from harness.rough_surveys import Plan
-from harness.scoring import all_items, dig_list, score
+from harness.scoring import Truth, all_items, dig_list, items_at, score
 from harness.simulated import simulated
-from harness.site_runs import add, driven, nearest, places_of
+from harness.site_runs import add, driven, nearest, places_of, walked
 from rtdaq.arrays import Floats
-from rtdaq.site.adding import add_runs
 from rtdaq.messages import Message
 from rtdaq.office.batch import silent
 from rtdaq.offline import replay
@@ -39,9 +39,10 @@ from rtdaq.publish import wire
 from rtdaq.publish.control import request
 from rtdaq.record.reader import Recording
 from rtdaq.site import writing
+from rtdaq.site.adding import add_runs
 from rtdaq.site.boundary import Boundary
 from rtdaq.site.extraction import Extract, extract
-from rtdaq.site.harvest import Findings, Version, pieces_of
+from rtdaq.site.harvest import Version, pieces_of
 from rtdaq.site.packing import pack_source, unpack_records, unpack_source
 from rtdaq.site.shapes import area_of
 from rtdaq.site.site import Site
@@ -92,12 +93,14 @@ def days() -> Iterator[Outcome]:
         runs = [driven(folder / "runs", "alltem", tables | on_day(day) | {"seed": 6 + day}, 120) for day in (1, 2)]
         one, two, both, backwards = both_ways(folder, runs[0][0], runs[1][0])
     ids = [[nearest(targets, (each["easting"], each["northing"]))["id"] for each in one] for targets in (one, both)]
-    yield f"{len(one)} targets after one day, and {len(both)} after two, as {', '.join(ids[1])}", (
-        len(one) == len(both) == 3 and ids[0] == ids[1]
+    yield (
+        f"{len(one)} targets after one day, and {len(both)} after two, as {', '.join(ids[1])}",
+        (len(one) == len(both) == 3 and ids[0] == ids[1]),
     )
     errors_mm = [1e3 * rms_m(targets, runs[0][1]) for targets in (one, two, both)]
-    yield "rms error {:.1f} mm and {:.1f} mm by each day, and {:.1f} mm by both".format(*errors_mm), (
-        errors_mm[2] <= max(errors_mm[:2])
+    yield (
+        "rms error {:.1f} mm and {:.1f} mm by each day, and {:.1f} mm by both".format(*errors_mm),
+        (errors_mm[2] <= max(errors_mm[:2])),
     )
     apart_m = moved_m(both, backwards)
     yield f"in the other order the places differ by {1e3 * apart_m:.3f} mm", len(backwards) == 3 and apart_m < 1e-3
@@ -116,10 +119,17 @@ def rough() -> Iterator[Outcome]:
         fragments = sum(match.target is not None for match in each.others)
         text = f"{name}: {each.counts()}; {fragments} small items; median error {100 * each.median_m:.1f} cm"
         yield text, len(each.found) >= max(len(other.found) for other in scores) or name != "both"
-    kept = [a.stated("id") == b.stated("id") for a, b in zip(scores[0].expected, scores[2].expected, strict=True) if a.target]
+    kept = [
+        a.stated("id") == b.stated("id")
+        for a, b in zip(scores[0].expected, scores[2].expected, strict=True)
+        if a.target
+    ]
     yield f"{sum(kept)} of {len(kept)} large items kept their id", all(kept)
     apart_m = moved_m(both, backwards)
-    yield f"in the other order the places differ by {1e3 * apart_m:.3f} mm", len(both) == len(backwards) and apart_m < 1e-3
+    yield (
+        f"in the other order the places differ by {1e3 * apart_m:.3f} mm",
+        len(both) == len(backwards) and apart_m < 1e-3,
+    )
 
 
 def replays_exactly(folder: Path) -> bool:
@@ -167,8 +177,9 @@ def kills(seed: int = 1) -> Iterator[Outcome]:
             after = add(opened, *(next((folder / f"life-{life}").glob("run-*")) for life in range(_KILLS + 1)))
         for name, targets in (("at the end", before), ("with the recordings added", after)):
             found = score(targets, truth)
-            yield f"{name}: {found.counts()}, worst error {100 * found.worst_m:.1f} cm", (
-                not found.missed and len(targets) == len(items)
+            yield (
+                f"{name}: {found.counts()}, worst error {100 * found.worst_m:.1f} cm",
+                (not found.missed and len(targets) == len(items)),
             )
         yield "adding the recordings changed no id", {each["id"] for each in before} == {each["id"] for each in after}
         yield from _ids_hold(lives, truth)
@@ -176,7 +187,7 @@ def kills(seed: int = 1) -> Iterator[Outcome]:
         yield f"{exact} of {_KILLS + 1} recordings replay to the same targets without the site", exact == _KILLS + 1
 
 
-def _ids_hold(lives: list[list[Message]], truth: Table) -> Iterator[Outcome]:
+def _ids_hold(lives: list[list[Message]], truth: Truth) -> Iterator[Outcome]:
     """A target that is unresolved may lie anywhere near its line, so only placed ones say which item an id means."""
     places, meanings, names = places_of(truth["targets"])[:, :2], dict[str, set[int]](), dict[int, set[str]]()
     for messages in lives:
@@ -186,9 +197,39 @@ def _ids_hold(lives: list[list[Message]], truth: Table) -> Iterator[Outcome]:
                 meanings.setdefault(target["id"], set()).add(item := int(distances_m.argmin()))
                 names.setdefault(item, set()).add(target["id"])
     reused, renamed = (sum(len(each) > 1 for each in table.values()) for table in (meanings, names))
-    yield f"of {len(meanings)} ids that stood at a kill, {reused} meant two items; {renamed} items had two", (
-        reused == renamed == 0
+    yield (
+        f"of {len(meanings)} ids that stood at a kill, {reused} meant two items; {renamed} items had two",
+        (reused == renamed == 0),
     )
+
+
+def killed_adding(seed: int = 1) -> Iterator[Outcome]:
+    """`site add` of four runs, two at a time, killed at random moments until it gets through. Then three at once."""
+    chance, items = random.Random(seed), [(0.6, 1.5, 0.3), (1.3, 4.6, 0.4), (2.4, 3.0, 0.5)]
+    with scratch() as folder:
+        runs = [walked(folder / f"day-{day}", items, np.arange(0, 3.1, 0.5).tolist(), day) for day in range(1, 5)]
+        for name in ("killed", "crowded"):
+            Site.create(folder / name).close()
+        counts, whole = list[int](), True
+        while len(counts) < 40:
+            command = [*RTDAQ, "site", "add", "--jobs=2", folder / "killed", *runs]
+            with subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True) as adding:
+                with suppress(subprocess.TimeoutExpired):
+                    if adding.wait(chance.uniform(0.5, 2.0 + len(counts) / 2)) == 0:
+                        break
+                os.killpg(adding.pid, signal.SIGKILL)
+            with Site(folder / "killed") as site:
+                counts.append(len(site.runs()))
+                whole &= is_whole(site.folder) and len(site.targets()) == len(items) * bool(counts[-1])
+        yield f"the site was whole after each of {len(counts)} kills, with {counts} runs", whole and bool(counts)
+        commands = ([*RTDAQ, "site", "add", folder / "crowded", *chance.sample(runs, len(runs))] for _ in range(3))
+        exits = [each.wait() for each in [subprocess.Popen(each, stdout=subprocess.DEVNULL) for each in commands]]
+        for name in ("killed", "crowded"):
+            with Site(folder / name) as site:
+                targets, added = site.targets(), len(site.runs())
+            worst_m = score(targets, items_at(np.array(items) * (1, 1, -1))).worst_m
+            held = (added, len(targets), exits) == (len(runs), len(items), [0] * 3) and worst_m < 0.05
+            yield f"{name}: {added} runs and {len(targets)} targets, the worst {100 * worst_m:.1f} cm off", held
 
 
 def digs() -> Iterator[Outcome]:
@@ -212,7 +253,10 @@ def digs() -> Iterator[Outcome]:
             for name, targets in (("published", dig_list(live.seen)), ("stored", site.targets())):
                 said = {each["id"]: each["anomaly"] for each in targets}
                 yield f"{name}: {said}", said == dict(zip(ids, ("gone", "remains", None), strict=True))
-        yield "the run replays to the same targets without the site", replays_exactly(next((folder / "live").glob("run-*")))
+        yield (
+            "the run replays to the same targets without the site",
+            replays_exactly(next((folder / "live").glob("run-*"))),
+        )
 
 
 def large_magnetometer() -> Iterator[Outcome]:
@@ -226,7 +270,7 @@ def large_alltem() -> Iterator[Outcome]:
 def _large(instrument: str) -> Iterator[Outcome]:
     """One simulated patch of ground, repeated over ten hectares. The further run lies wholly on surveyed ground."""
     chance = np.random.default_rng(5)
-    spots = [(1 + 2.0 * x, 1.25 + 2.5 * y) + chance.uniform(-0.4, 0.4, 2) for x in range(5) for y in range(4)]
+    spots = [chance.uniform(-0.4, 0.4, 2) + np.array([1 + 2.0 * x, 1.25 + 2.5 * y]) for x in range(5) for y in range(4)]
     items = [
         _THREE_ITEMS[number % 2] | {"x_m": x_m + _PATCH_M * east - 0.25, "y_m": y_m + _PATCH_M * north + 4}
         for number, (x_m, y_m) in enumerate(np.array(spots).tolist())
@@ -245,7 +289,10 @@ def _large(instrument: str) -> Iterator[Outcome]:
         with _repeated(folder / "large", found, corner) as site:
             counts = len(site.runs()), len(site.targets()), site.boundary.ground.area / 1e4 if site.boundary else 0
         megabytes = sum(path.stat().st_size for path in (folder / "large").iterdir()) / 1e6
-        yield "{} runs and {:,} targets on {:.0f} ha".format(*counts) + f", in {megabytes:,.0f} MB", counts[:2] == (200, 20_000)
+        yield (
+            "{} runs and {:,} targets on {:.0f} ha".format(*counts) + f", in {megabytes:,.0f} MB",
+            counts[:2] == (200, 20_000),
+        )
 
         second, _ = driven(folder / "runs", instrument, tables | on_day(2) | {"seed": 2}, 385)
         Site.create(folder / "empty").close()
@@ -257,10 +304,12 @@ def _large(instrument: str) -> Iterator[Outcome]:
         words = "--sim", f"--profile={instrument}", f"--scenario={scenario}"
         plain, on_site = _opened(folder, *words), _opened(folder, *words, f"--site={folder / 'large'}")
         later_s, more_mb = on_site[0] - plain[0], on_site[1] - plain[1]
-        yield f"the daemon has the site's targets {on_site[0]:.1f} s after its start; with no site, readings take {plain[0]:.1f} s", (
-            later_s <= _OPEN_S
+        text = f"the daemon publishes the site's targets {on_site[0]:.1f} s after it is started"
+        yield f"{text}, which is {later_s:.1f} s later than its first placed reading with no site", later_s <= _OPEN_S
+        yield (
+            f"over a minute of driving it peaks at {on_site[1]:.0f} MB, which is {more_mb:.0f} MB more",
+            more_mb <= _MORE_MB,
         )
-        yield f"over a minute of driving it peaks at {on_site[1]:.0f} MB, which is {more_mb:.0f} MB more", more_mb <= _MORE_MB
 
 
 def _adding_s(folder: Path, run: Path) -> float:
@@ -276,10 +325,10 @@ def _opened(folder: Path, *words: str) -> tuple[float, float]:
     start_s, wanted = time.monotonic(), "target" if "--site" in words[-1] else None
     with daemon(folder / f"live-{len(words)}", lambda name: f"ipc://{folder}/{name}", *words) as live:
         while not ((message := live.receive()) and message.get("easting") and wanted in (None, message["topic"])):
-            assert live.process.poll() is None and time.monotonic() - start_s < 60, live.output()
+            assert time.monotonic() - start_s < 60, live.output()
         opened_s = time.monotonic() - start_s
         live.listen(60)
-        peak_kb = next(line for line in Path(f"/proc/{live.process.pid}/status").open() if "VmHWM" in line).split()[1]
+        peak_kb = Path(f"/proc/{live.process.pid}/status").read_text().partition("VmHWM:")[2].split()[0]
         assert live.stop() == 0, live.output()
     return opened_s, int(peak_kb) / 1e3
 
@@ -300,11 +349,11 @@ def _repeated(folder: Path, found: Extract, corner: tuple[float, float]) -> Site
         copies["position"][:, :2] += np.repeat(shifts, len(soundings), axis=0)
         copies["sample"] += np.repeat(np.arange(_RUN_PATCHES), len(soundings)) * soundings["sample"].max()
         ground = area_of(shapely.union_all([translate(covered, *shift) for shift in shifts]))
-        parts = {"pieces": pieces_of(device, copies), "swaths": [(device, Swaths(swaths.swath_m, ground, ground))]}
+        pieces, cover = pieces_of(device, copies), [(device, Swaths(swaths.swath_m, ground, ground))]
         with site.writing():
             series = writing.new_series(site)
             run = writing.new_run(site, f"copy-{series}", found.config)
-            writing.write_findings(site, run, replace(findings, bounds=ground.bounds, **parts))
+            writing.write_findings(site, run, replace(findings, bounds=ground.bounds, pieces=pieces, swaths=cover))
             pairs = enumerate(itertools.product(versions, shifts), 1)
             writing.write_versions(site, run, (_shifted(each, shift, site_id(series, n)) for n, (each, shift) in pairs))
             writing.set_state(site, run, "whole")
@@ -321,4 +370,4 @@ def _shifted(version: Version, shift: Floats, target_id: str) -> Version:
 
 
 if __name__ == "__main__":
-    conclude_parts(days, rough, kills, digs, large_magnetometer, large_alltem)
+    conclude_parts(days, rough, kills, killed_adding, digs, large_magnetometer, large_alltem)

@@ -9,7 +9,7 @@ from msgspec import structs
 
 from rtdaq.config import Config, config_from_tables
 from rtdaq.errors import InputError
-from rtdaq.events import Block, Event
+from rtdaq.events import Block, Event, Known
 from rtdaq.files.schema import Place
 from rtdaq.messages import Message
 from rtdaq.pipeline import Pipeline
@@ -71,6 +71,8 @@ def replay(
         return
     pipeline = Pipeline(recorded_config(recording).overridden(overrides), recording.header.run)
     for event in recording.events():
+        if overrides and isinstance(event, Known):
+            continue  # Other settings may put the run on another grid than the site's, or beside it.
         pace(event.host_ns)
         yield from pipeline.process(event)
         if isinstance(event, Block) and wanted(RAW_PREFIX + event.device):

@@ -31,6 +31,7 @@ class Taken(NamedTuple):
     device: str
     sample: int  # As far as it has got.
     width_m: float
+    drives: int
     setup: Setup
     soundings: list[Records]
     changes: dict[str, Change]
@@ -53,7 +54,7 @@ class SiteLink:
             self._engines[armed.device] = holder.engine, signature_of(plain)
 
     def hear(self, known: Known) -> Iterator[Result]:
-        if self._ids is None:
+        if self._ids is None and not known.instrument:  # A replay that starts later than this goes without the site.
             self._ids = (site_id(known.series, number) for number in itertools.count(1))
             for stage, armed in list(self._stages.values()):
                 self.attach(stage, armed)
@@ -72,6 +73,7 @@ class SiteLink:
                     device,
                     engine.sample,
                     engine.width_m,
+                    engine.model.drives,
                     Setup(self._stages[device][1], signature, *state),
                     *engine.take(),
                 )
@@ -100,7 +102,9 @@ def inform(
         is_ours = message["device"] == known.instrument
         for dig in target.digs:
             fitted = source(dig.run, dig.source) if is_ours else None
-            hole = Hole(dig.number, message["dig"], target_from(wire.unpack(dig.message), fitted), fitted)
+            dug = target_from(wire.unpack(dig.message), fitted)
+            fitted = fitted or (hole.source if hole else None)
+            hole = Hole(dig.number, message["dig"], dug, fitted)
             after = {orders[run]: seconds * rate_hz for run, seconds in dig.after_s.items() if run in orders}
             digs.append((hole.target.position, fitted, after))
         fitted = source(target.run, target.source) if is_ours else None

@@ -22,10 +22,10 @@ from rtdaq.site.site import Site, SiteRun, target_of
 from rtdaq.tracking.survey.grid import Cell, apart_m
 from rtdaq.tracking.survey.site_engine import RECALL_WIDTHS
 from rtdaq.tracking.survey.site_store import TILE_M
-from rtdaq.tracking.survey.site_targets import REMAINS, WITHDRAWN, reach_m
+from rtdaq.tracking.survey.site_targets import REMAINS, WITHDRAWN, is_same
 from rtdaq.tracking.survey.sources import FittedSource
 
-_USUAL_WIDTH_M = 1.3
+USUAL_WIDTH_M = 1.3  # For comparing targets where there is no engine to say.
 
 
 class Merge:
@@ -130,14 +130,13 @@ def by_place_alone(site: Site, run: SiteRun, own: Iterable[Version]) -> list[Ver
     versions, paired = [], set()
     for version in own:
         found = target_from(version.message, None)
-        tiles = tiles_around(found.position, _USUAL_WIDTH_M)
+        tiles = tiles_around(found.position, USUAL_WIDTH_M)
         rows = [row for x, y in tiles for row in site.target_rows("t.x = ? AND t.y = ?", x, y)]
         known = [(row, target_from(target_of(row), None)) for row in rows if row["device"] == version.message["device"]]
         near = [
-            (not row["listed"], distance_m, row["id"], row)
+            (not row["listed"], apart_m(target.position, found.position), row["id"], row)
             for row, target in known
-            if (distance_m := apart_m(target.position, found.position)) < reach_m(target, found.flags, _USUAL_WIDTH_M)
-            and row["id"] not in paired
+            if is_same(target, found.position, found.flags, USUAL_WIDTH_M) and row["id"] not in paired
         ]
         if not near:
             versions.append(version)

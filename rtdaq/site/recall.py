@@ -72,10 +72,9 @@ class Recall:
                 if target_id in self._sent:
                     self._sent[target_id] = -1  # Its digs must now say on which side of them this run lies.
         rows = self._site.target_rows("t.revision > ?", since).fetchall()
-        near = [
-            row for row in rows if row["id"] in self._sent or row["id"] in also or (row["x"], row["y"]) in self._held
-        ]
-        return self._targets(near, _TARGETS_AT_ONCE)
+        near = {row["id"]: row for row in rows if row["id"] in self._sent or (row["x"], row["y"]) in self._held}
+        near |= {row["id"]: row for target_id in also for row in self._site.target_rows("t.id = ?", target_id)}
+        return self._targets(list(near.values()), _TARGETS_AT_ONCE)
 
     def wrote(self, ids: Iterable[str], revision: int) -> None:
         """The engine need not be told what it has found itself."""

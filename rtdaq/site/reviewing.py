@@ -8,13 +8,12 @@ from rtdaq.arrays import Floats
 from rtdaq.messages import Message
 from rtdaq.site import writing
 from rtdaq.site.harvest import Version
-from rtdaq.site.merging import Merge
+from rtdaq.site.link import target_from
+from rtdaq.site.merging import USUAL_WIDTH_M, Merge
 from rtdaq.site.recall import tiles_around
 from rtdaq.site.site import Site, SiteRun
 from rtdaq.tracking.survey.grid import apart_m
-from rtdaq.tracking.survey.site_targets import WITHDRAWN, series_of, site_id
-
-_SAME_M = 0.3  # Between a target as it was published and as it is found again in the same recording.
+from rtdaq.tracking.survey.site_targets import WITHDRAWN, is_same, series_of, site_id
 
 
 def settle(site: Site, *, locked: bool = False) -> None:
@@ -46,7 +45,7 @@ def named(site: Site, versions: list[Version], published: list[Message]) -> list
     names: dict[str | None, str] = {}
     for message in new:
         nearest = min(published, key=lambda each: apart_m(place_of(each), place_of(message)), default=None)
-        if nearest and apart_m(place_of(nearest), place_of(message)) < _SAME_M and nearest["id"] not in names.values():
+        if nearest and _is_same(nearest, message) and nearest["id"] not in names.values():
             names[message["id"]] = nearest["id"]
     if unnamed := [message["id"] for message in new if message["id"] not in names]:
         series = writing.new_series(site)
@@ -57,6 +56,10 @@ def named(site: Site, versions: list[Version], published: list[Message]) -> list
         return message | {key: names.get(name) if series_of(name) == math.inf else name for key, name in ids.items()}
 
     return [version._replace(message=renamed(version.message)) for version in versions]
+
+
+def _is_same(one: Message, other: Message) -> bool:
+    return is_same(target_from(one, None), place_of(other), tuple(other["flags"]), USUAL_WIDTH_M)
 
 
 def place_of(target: Message) -> Floats:

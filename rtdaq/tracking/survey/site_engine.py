@@ -19,7 +19,7 @@ from rtdaq.tracking.survey.policy import Policy
 from rtdaq.tracking.survey.schedule import FIRST_STRETCHES, Schedule, Visit
 from rtdaq.tracking.survey.selection import learn, richer
 from rtdaq.tracking.survey.site_store import Excavation, SiteStore
-from rtdaq.tracking.survey.site_targets import GONE, REMAINS, WITHDRAWN, Change, Hole, SiteTargets, reach_m, vagueness
+from rtdaq.tracking.survey.site_targets import GONE, REMAINS, WITHDRAWN, Change, Hole, SiteTargets, is_same, vagueness
 from rtdaq.tracking.survey.sources import FittedSource
 from rtdaq.tracking.survey.targets import GROUND, UNFITTED, Target
 from rtdaq.tracking.survey.window import Disc, Windows
@@ -207,9 +207,10 @@ class SiteEngine(Engine):
         pairs, width_m = [], self.width_m
         for known in newcomers:
             for own in self.targets.near(known.target.position, width_m):
-                distance_m = apart_m(own.position, known.target.position)
-                if own.id not in self._recalled and distance_m < reach_m(known.target, own.flags, width_m):
-                    pairs.append((WITHDRAWN in known.target.flags, distance_m, known, own))
+                if own.id not in self._recalled and is_same(known.target, own.position, own.flags, width_m):
+                    pairs.append(
+                        (WITHDRAWN in known.target.flags, apart_m(own.position, known.target.position), known, own)
+                    )
         paired: set[str] = set()
         for _, _, known, own in sorted(pairs, key=lambda pair: pair[:2]):
             if paired.isdisjoint(ids := (known.target.id, own.id)):

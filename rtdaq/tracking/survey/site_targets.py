@@ -41,11 +41,10 @@ class Change(NamedTuple):
     dig: int | None  # The latest of the target's digs that was known.
 
 
-def reach_m(target: Target, flags: tuple[str, ...], width_m: float) -> float:
-    """How far from a target another fit, with these flags, is taken for the same item."""
-    if WITHDRAWN in target.flags:
-        return _WITHDRAWN_WIDTHS * width_m
-    return (_UNRESOLVED_WIDTHS if UNRESOLVED in (*target.flags, *flags) else _SAME_WIDTHS) * width_m
+def is_same(target: Target, position: Floats, flags: tuple[str, ...], width_m: float) -> bool:
+    """Whether another fit, at this position and with these flags, is taken for the target's item."""
+    widths = _UNRESOLVED_WIDTHS if UNRESOLVED in (*target.flags, *flags) else _SAME_WIDTHS
+    return apart_m(target.position, position) < (_WITHDRAWN_WIDTHS if WITHDRAWN in target.flags else widths) * width_m
 
 
 class SiteTargets(TargetList):
@@ -96,7 +95,7 @@ class SiteTargets(TargetList):
         yield self.withdraw(target, "merged", target_id)
 
     def conclude(self, hole: Hole, anomaly: str | None) -> Result:
-        """Of a hole in which no source is fitted."""
+        """The target stays as it was when it was dug."""
         self.changed[hole.target.id] = Change(None, hole.number)
         return self._result(hole.target, anomaly)
 
@@ -104,21 +103,21 @@ class SiteTargets(TargetList):
         self.width_m = width_m
         before = {each.target_id: self._targets.get(each.target_id or "") for each in old}
         for result in super().replace(old, new, width_m):
-            heir = self._targets.get(result.fields.get("merged_into") or "")
-            source = next((each for each in new if heir and each.target_id == heir.id), None)
-            merged = before.get(result.fields["id"])
-            # Where two become one, the id that people have known for longer stays.
-            if (
-                heir
-                and source
-                and merged
-                and heir.id not in self._standing
-                and series_of(merged.id) < series_of(heir.id)
-                and apart_m(merged.position, heir.position) < reach_m(merged, heir.flags, width_m)
-            ):
-                yield from self.rename(heir, merged.id, source)
+            target = self._targets.get(result.fields.get("merged_into") or result.fields["id"])
+            source = next((each for each in new if target and each.target_id == target.id), None)
+            merged = before.get(result.fields["id"]) if WITHDRAWN in result.flags else None
+            if target and source and (better_id := self._better_id(target, merged)):
+                yield from self.rename(target, better_id, source)
             else:
                 yield result
+
+    def _better_id(self, target: Target, merged: Target | None) -> str | None:
+        if standing := self._standing.get(target.id):
+            # What seemed from afar to be a standing target has turned out to lie beside it.
+            return None if is_same(standing, target.position, target.flags, self.width_m) else next(self._ids)
+        # Where two become one, the id that people have known for longer stays.
+        older = merged and series_of(merged.id) < series_of(target.id)
+        return merged.id if merged and older and is_same(merged, target.position, target.flags, self.width_m) else None
 
     def put_unfitted(self, position: Floats, fields: dict[str, Any], flags: tuple[str, ...]) -> Result:
         self._next_id = self._claim(position, (UNRESOLVED,), self.width_m)
@@ -137,7 +136,7 @@ class SiteTargets(TargetList):
         flags = () if self._is_placed(source, width_m) else (UNRESOLVED,)
         source.target_id = source.target_id or self._claim(source.position, flags, width_m)
         result = super()._put_source(source, width_m)
-        if change := self.changed.get(result.fields["id"]):
+        if (change := self.changed.get(result.fields["id"])) and result.fields["easting"] == source.position[0]:
             self.changed[result.fields["id"]] = change._replace(source=source)
         return result
 
@@ -154,6 +153,8 @@ class SiteTargets(TargetList):
         if standing and not hole and target_id not in self.changed and vagueness(standing) < vagueness(target):
             return self._result(standing, None)
         self.changed[target_id] = Change(source, hole.number if hole else None)
+        if hole and UNRESOLVED in flags:  # Until a line comes near, the fit from before the dig is the better guide.
+            return self.conclude(hole, REMAINS)
         return self._result(target, REMAINS)
 
     def _result(self, target: Target, anomaly: str | None) -> Result:
@@ -168,7 +169,7 @@ class SiteTargets(TargetList):
     def _claim(self, position: Floats, flags: tuple[str, ...], width_m: float) -> str | None:
         near = self._vacant_places.near(position, _UNRESOLVED_WIDTHS * width_m)
         for target in sorted(near, key=lambda each: WITHDRAWN in each.flags):
-            if apart_m(target.position, position) < reach_m(target, flags, width_m):
+            if is_same(target, position, flags, width_m):
                 self._occupy(target.id)
                 return target.id
         return None
