@@ -207,12 +207,12 @@ def killed_adding(seed: int = 1) -> Iterator[Outcome]:
     """`site add` of four runs, two at a time, killed at random moments until it gets through. Then three at once."""
     chance, items = random.Random(seed), [(0.6, 1.5, 0.3), (1.3, 4.6, 0.4), (2.4, 3.0, 0.5)]
     with scratch() as folder:
-        runs = [walked(folder / f"day-{day}", items, np.arange(0, 3.1, 0.5).tolist(), day) for day in range(1, 5)]
+        runs = [str(walked(folder / f"day-{day}", items, np.arange(0, 3.1, 0.5).tolist(), day)) for day in range(1, 5)]
         for name in ("killed", "crowded"):
             Site.create(folder / name).close()
         counts, whole = list[int](), True
         while len(counts) < 40:
-            command = [*RTDAQ, "site", "add", "--jobs=2", folder / "killed", *runs]
+            command = [*RTDAQ, "site", "add", "--jobs=2", str(folder / "killed"), *runs]
             with subprocess.Popen(command, stdout=subprocess.DEVNULL, start_new_session=True) as adding:
                 with suppress(subprocess.TimeoutExpired):
                     if adding.wait(chance.uniform(0.5, 2.0 + len(counts) / 2)) == 0:
@@ -222,7 +222,7 @@ def killed_adding(seed: int = 1) -> Iterator[Outcome]:
                 counts.append(len(site.runs()))
                 whole &= is_whole(site.folder) and len(site.targets()) == len(items) * bool(counts[-1])
         yield f"the site was whole after each of {len(counts)} kills, with {counts} runs", whole and bool(counts)
-        commands = ([*RTDAQ, "site", "add", folder / "crowded", *chance.sample(runs, len(runs))] for _ in range(3))
+        commands = ([*RTDAQ, "site", "add", str(folder / "crowded"), *chance.sample(runs, len(runs))] for _ in range(3))
         exits = [each.wait() for each in [subprocess.Popen(each, stdout=subprocess.DEVNULL) for each in commands]]
         for name in ("killed", "crowded"):
             with Site(folder / name) as site:
