@@ -42,7 +42,8 @@ SEEDS = (8401, 8402, 8403)
 FOUND, FOUND_DEEPER = 0.9, 0.5
 DEEPER = 1.5
 
-_ROWS, _COLUMNS, _APART_M, _START_M = 6, 2, 3.0, 4.5
+_ROWS, _COLUMNS, _START_M = 6, 2, 4.5
+_TOTAL_FIELD = ("mtads", "magnetometer")
 _CLEAR_M = 0.8  # From a target of the ground itself, which would pass for the item's.
 _SPEED_M_PER_S, _TURN_M, _STILL_S = 0.9, 3.1, 3.0
 _ORIENTATIONS = [(0, 90), *itertools.product(range(0, 180, 30), [0]), *itertools.product(range(0, 360, 45), (30, 60))]
@@ -58,12 +59,17 @@ class Trial:
     def item(self) -> str:
         return list(ITEMS)[self.seed % len(ITEMS)]
 
+    @property
+    def apart_m(self) -> float:
+        """Between items. Total-field anomalies are the widest, and a field full of them would pass for geology."""
+        return 5.0 if self.instrument in _TOTAL_FIELD else 3.0
+
     def scenario(self, items: Sequence[Table]) -> tuple[Table, float]:
         spacing_m, ground = LINE_SPACINGS_M[self.instrument], GROUNDS[self.ground]
-        lines, length_m = math.ceil(_COLUMNS * _APART_M / spacing_m), _START_M + _ROWS * _APART_M
+        lines, length_m = math.ceil(_COLUMNS * self.apart_m / spacing_m), _START_M + _ROWS * self.apart_m
         route = {"still_s": _STILL_S, "speed_m_per_s": _SPEED_M_PER_S, "turn_radius_m": 0.5, "lines": lines}
         route |= {"line_spacing_m": spacing_m, "line_length_m": length_m, "azimuth_deg": self.seed * 137.5 % 360}
-        area = {"x_m": [-1, _COLUMNS * _APART_M + 1], "y_m": [_START_M - 1, length_m]}
+        area = {"x_m": [-1, _COLUMNS * self.apart_m + 1], "y_m": [_START_M - 1, length_m]}
         strewn = {name: ground[name] | area for name in ("fragments", "rocks") if name in ground}
         tables = ground | strewn | {"seed": self.seed, "route": route, "targets": list(items)}
         return tables, _STILL_S + 2 + lines * (length_m + _TURN_M) / _SPEED_M_PER_S
@@ -96,20 +102,22 @@ class Trial:
         tried = [self.rod(place, depth_m, *angles) for place, depth_m in spots for angles in _ORIENTATIONS]
         tables, duration_s = self.scenario(tried)
         config, run = simulated(self.instrument, tables | {"fragments": {}, "rocks": {}}, duration_s)
-        if self.instrument in ("mtads", "magnetometer"):
+        if self.instrument in _TOTAL_FIELD:
             peaks = _total_field_peaks(run.world, duration_s)
         else:
             peaks = list(own_peaks(config.instruments[self.instrument], run.world, duration_s).values())
         lowest = np.reshape(peaks, (len(places), -1)).argmin(axis=1)
         return [tried[row * len(_ORIENTATIONS) + column] for row, column in enumerate(lowest.tolist())]
 
-    def run(self) -> dict[str, list[bool]]:
+    def run(self, at_random: bool) -> dict[str, list[bool]]:
         """Whether each item was found, by how it was buried."""
         depths, others = self.survey_empty()
         random, route = np.random.default_rng(self.seed), self.world().route
         places, depths_m = [], []
         for column, row in itertools.product(range(_COLUMNS), range(_ROWS)):
-            tried = random.uniform(-0.6, 0.6, (20, 2)) + np.array([column + 0.5, row]) * _APART_M + (-0.25, _START_M)
+            tried = (
+                random.uniform(-0.6, 0.6, (20, 2)) + np.array([column + 0.5, row]) * self.apart_m + (-0.25, _START_M)
+            )
             on_map = route.place(*tried.T)[:, :2]
             # The item must fit under the ground.
             usable = (_nearest_m(on_map, others) > _CLEAR_M) & (depths.at(on_map) > ITEMS[self.item][0] / 2)
@@ -125,7 +133,7 @@ class Trial:
             ],
             "deeper": self.worst(np.array(places), DEEPER * np.array(depths_m)),
         }
-        found = {name: self.found(items) for name, items in burials.items()}
+        found = {name: self.found(items) for name, items in burials.items() if at_random or name != "any"}
         counts = ", ".join(f"{name} {sum(each)}" for name, each in found.items())
         print(f"{self}: {len(places)} of {self.item} at {min(depths_m):.2f} to {max(depths_m):.2f} m; found: {counts}")
         return found
@@ -149,14 +157,18 @@ def _total_field_peaks(world: World, duration_s: float) -> list[float]:
     ]
 
 
-def outcomes(instruments: Sequence[str], grounds: Sequence[str], seeds: Sequence[int]) -> Iterator[Outcome]:
+def outcomes(
+    instruments: Sequence[str], grounds: Sequence[str], seeds: Sequence[int], at_random: bool
+) -> Iterator[Outcome]:
     for instrument, ground in itertools.product(instruments, grounds):
-        results = [Trial(instrument, ground, seed).run() for seed in seeds]
+        results = [Trial(instrument, ground, seed).run(at_random) for seed in seeds]
         for name, how in (
             ("worst", "at the mapped depth, in the worst orientation"),
             ("any", "at the mapped depth, in a random orientation"),
             ("deeper", f"at {DEEPER:g} times that depth, in the worst orientation"),
         ):
+            if name == "any" and not at_random:
+                continue
             found = [each for result in results for each in result[name]]
             share = sum(found) / len(found) if found else math.nan
             held = share < FOUND_DEEPER if name == "deeper" else share >= FOUND
@@ -168,8 +180,9 @@ def main() -> None:
     parser.add_argument("--instruments", nargs="+", choices=list(LINE_SPACINGS_M), default=list(LINE_SPACINGS_M))
     parser.add_argument("--grounds", nargs="+", choices=list(GROUNDS), default=["ideal", "all"])
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS, help="one ground for each")
+    parser.add_argument("--random", action="store_true", help="also bury them in random orientations")
     options = parser.parse_args()
-    conclude(outcomes(options.instruments, options.grounds, options.seeds))
+    conclude(outcomes(options.instruments, options.grounds, options.seeds, options.random))
 
 
 if __name__ == "__main__":

@@ -92,12 +92,8 @@ class _Trial(Refit):
         """The logarithm of how many times stronger than it need be the item is, in its worst orientation."""
         model, window, covariance = self.model, fit.window, fit.inversion.covariance
         couplings = model.couplings(model.rough(window.soundings), window.local(positions)) * window.known
-        whole, varying = (
-            model.sizes(np.tensordot(amounts, part, (1, 1))).max(axis=-1)
-            for part in (couplings, window.levelled(couplings))
-        )
-        # As `Fit.peaks` has it: what an item adds to all readings alike cannot be told from their zero.
-        peaks = np.minimum(whole, 2 * varying).min(axis=0)
+        # What an item adds to a whole window alike may be taken for the ground's, so only the rest of its peak counts.
+        peaks = model.sizes(np.tensordot(amounts, window.levelled(couplings), (1, 1))).max(axis=-1).min(axis=0)
         basis = covariance.whiten(couplings).reshape(*couplings.shape[:2], -1)
         worst = amounts[np.einsum("oa,pab,ob->po", amounts, basis @ basis.mT, amounts).argmin(axis=1)]
         faintest = (worst[:, None] @ basis)[:, 0]

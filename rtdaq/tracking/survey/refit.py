@@ -36,7 +36,7 @@ class Refit(Engine):
         source = next((each for each in self.sources if each.target_id == target_id), None)
         if source is None:
             return None
-        couplings = self.model.couplings(self._pass_over(source), source.position * (0, 0, 1))
+        couplings = self.model.couplings(self._pass_over(source), source.position[None] * (0, 0, 1))
         return float(self.model.sizes(np.tensordot(source.amounts[0], couplings[0], 1)).max())
 
     def _pass_over(self, source: FittedSource) -> Soundings:
@@ -44,7 +44,7 @@ class Refit(Engine):
         own = np.flatnonzero(self.soundings["drive"] == self.soundings["drive"][distances_m.argmin()])
         nearest = int(distances_m[own].argmin())
         sounding, around = self.soundings[own[nearest]], self.soundings[own[max(nearest - 2, 0) : nearest + 3]]
-        way = (around["position"][-1] - around["position"][0]) * (1, 1, 0)
+        way = np.append(around["position"][-1, :2] - around["position"][0, :2], 0.0)
         positions = np.outer(_STEPS * source.width_m / (np.linalg.norm(way) or 1.0), way)
         positions[:, 2] = -np.median(around["foot_m"][:, 2])
         cosine, sine = sounding["rotation"][:2, 0] / np.hypot(*sounding["rotation"][:2, 0])
