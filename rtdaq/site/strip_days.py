@@ -64,6 +64,7 @@ class Day:
 
     date: str
     device: str
+    runs: list[int] = field(default_factory=list)
     drives: list[Drive] = field(default_factory=list)
     survey_ns: list[Floats] = field(default_factory=list)  # The times of its other soundings on the site's ground.
     unread: list[int] = field(default_factory=list)  # Runs that kept no raw data, in which no drive can be found.
@@ -82,6 +83,11 @@ class Day:
     @property
     def state(self) -> State:
         return "fail" if self.faults else "pass"
+
+    @property
+    def shows_a_fault(self) -> bool:
+        """Whether a drive that counts has failed, and was not just left out."""
+        return any(drive.role != "repeated" and drive.state == "fail" for drive in self.drives)
 
     def record(self) -> dict[str, Any]:
         drives = [
@@ -119,6 +125,7 @@ def strip_days(site: Site, overrides: Sequence[str] = ()) -> list[Day]:
         date = UNDATED if run.start_ns is None else iso_time(run.start_ns + ahead_ns)[:10]
         for device in covering.get(run.number, ()):
             day = days.setdefault((date, device), Day(date, device))
+            day.runs.append(run.number)
             rate_hz, near, away = run.config.instruments[device].daq.rate_hz, [], []
             for piece in site.sounding_pieces(run.number, device):
                 on_strip = tree.query(piece["position"][:, :2], distance_upper_bound=_AROUND_M)[0] < math.inf
@@ -139,7 +146,7 @@ def strip_days(site: Site, overrides: Sequence[str] = ()) -> list[Day]:
                     samples = np.append(samples, _on_site(visit, boundary))
             day.survey_ns.append(_times_ns(run, samples, rate_hz))
     for day in days.values():
-        _give_roles(day)
+        give_roles(day)
     return list(days.values())
 
 
@@ -181,7 +188,7 @@ def _readings(
         yield Reading(item.name, state, offset_m, found.depth_error_m, response, unit, reference, deviation)
 
 
-def _give_roles(day: Day) -> None:
+def give_roles(day: Day) -> None:
     """The start is the last drive before the survey, since a fault may be mended. The end is the first after it."""
     drives, survey_ns = sorted(day.drives, key=lambda drive: drive.start_ns), np.concatenate(day.survey_ns)
     day.drives = drives

@@ -42,17 +42,17 @@ class SiteReport:
             item = None if self.item is None else find_item(site, self.item, self.library)
             seeds = score_seeds(self.seeds, site, records.rows, records.coverage) if self.seeds else None
             remarks = remarks_of(records.runs, self.overrides, self.jobs, self.cluster, progress)
-            doubtful, trusted = {number for number, each in remarks.items() if each.doubts}, records.coverage
-            if doubtful:
-                trusted = Coverage(site.boundary, (each.swaths for each in site.swaths() if each.run not in doubtful))
+            days, doubtful = strip_days(site, self.overrides), {run for run, each in remarks.items() if each.doubts}
+            in_doubt_m2 = _resting_m2(site, records, doubtful)
+            unverified_m2 = _resting_m2(site, records, {run for day in days if day.faults for run in day.runs})
+            doubtful.update(run for day in days if day.shows_a_fault for run in day.runs)
             workers: dict[str, Any] = {"jobs": self.jobs, "cluster": self.cluster, "progress": progress}
             depths = depth_map(site, item, left_out=doubtful, **workers) if item else None
-            days = strip_days(site, self.overrides)
         unresolved, covered, fitted = _open_targets(records)
         checks = [
             site_verdicts.coverage(records),
-            site_verdicts.runs(records, remarks, trusted),
-            site_verdicts.strip(records, days),
+            site_verdicts.runs(records, remarks, in_doubt_m2),
+            site_verdicts.strip(records, days, unverified_m2),
             site_verdicts.depth(depths, self.needed_m, records.coverage.smallest_gap_m2),
             verdicts.placing(fitted, qc),
             verdicts.unresolved(unresolved, covered),
@@ -91,6 +91,15 @@ class SiteReport:
             "checks": [check._asdict() for check in checks],
         }
         return Outcome(folder, [], tally.summary(to_dig), records.warnings(), details, html)
+
+
+def _resting_m2(site: Site, records: SiteRecords, runs: set[int]) -> float:
+    """The ground that only these runs have covered, if that is as much as a gap."""
+    if not runs:
+        return 0.0
+    others = Coverage(site.boundary, (each.swaths for each in site.swaths() if each.run not in runs))
+    area_m2 = records.coverage.covered_m2() - others.covered_m2()
+    return area_m2 if area_m2 >= records.coverage.smallest_gap_m2 else 0.0
 
 
 def _open_targets(records: SiteRecords) -> tuple[list[Unresolved], list[Unresolved], list[dict[str, Any]]]:

@@ -8,7 +8,6 @@ from rtdaq.office.report.run_remarks import Remarks
 from rtdaq.office.report.verdicts import State, Verdict, listed
 from rtdaq.office.site_records import SiteRecords
 from rtdaq.office.text import digits
-from rtdaq.site.coverage import Coverage
 from rtdaq.site.depth import DepthMap
 from rtdaq.site.strip_days import Day
 
@@ -25,19 +24,16 @@ def coverage(records: SiteRecords) -> Verdict:
     return Verdict("Coverage", "fail" if gaps else "pass", found, limit)
 
 
-def runs(records: SiteRecords, remarks: Mapping[int, Remarks], trusted: Coverage) -> Verdict:
-    """`trusted` is the coverage of the runs that are not in doubt."""
+def runs(records: SiteRecords, remarks: Mapping[int, Remarks], resting_m2: float) -> Verdict:
+    """`resting_m2` is the ground that only the runs in doubt have covered."""
     doubtful = [number for number, each in remarks.items() if each.doubts]
     unread = [run.number for run in records.runs if run.number not in remarks]
-    lost_m2 = records.coverage.covered_m2() - trusted.covered_m2()
-    failed = bool(doubtful) and lost_m2 >= records.coverage.smallest_gap_m2
     found = [counted(len(records.runs), "run")]
     if doubtful:
-        found += [f"in doubt: {listed(doubtful)}", f"{digits(lost_m2)} m² not" if failed else "all"]
-        found[-1] += " driven again"
+        found.append(f"in doubt: {listed(doubtful)}; {_to_redo(resting_m2)}")
     if unread:
         found.append(f"no recording at hand of {listed(unread)}")
-    state: State = "fail" if failed else "unchecked" if unread or not records.runs else "pass"
+    state: State = "fail" if resting_m2 else "unchecked" if unread or not records.runs else "pass"
     return Verdict("Runs", state, "; ".join(found), "No ground rests on a run in doubt")
 
 
@@ -59,14 +55,16 @@ def depth(depths: DepthMap | None, needed_m: float | None, smallest_m2: float) -
     return Verdict("Depth of detection", "fail" if failed else "pass", found, limit)
 
 
-def strip(records: SiteRecords, days: Sequence[Day]) -> Verdict:
+def strip(records: SiteRecords, days: Sequence[Day], resting_m2: float) -> Verdict:
+    """`resting_m2` is the ground that was covered only on days that failed."""
     limit = "Passed at the start and the end of each day"
     if not days:
         return Verdict("Verification strip", "unchecked", "No run yet" if records.strip else "None is set", limit)
     dates, failed = {day.date for day in days}, sorted({day.date for day in days if day.faults})
     found = f"{len(dates) - len(failed)} of {counted(len(dates), 'day')} passed"
-    found += f"; failed: {listed(failed)}" if failed else ""
-    return Verdict("Verification strip", "fail" if failed else "pass", found, limit)
+    found += f"; failed: {listed(failed)}; {_to_redo(resting_m2)}" if failed else ""
+    latest = max(dates)  # While that one fails, the instrument is not known to work.
+    return Verdict("Verification strip", "fail" if resting_m2 or latest in failed else "pass", found, limit)
 
 
 def digs(records: SiteRecords) -> Verdict:
@@ -77,3 +75,7 @@ def digs(records: SiteRecords) -> Verdict:
     found = f"{len(dug):,} dug: {len(gone):,} gone, {len(dug) - len(gone) - len(remains):,} not passed over again"
     found += f"; still there: {listed(remains)}" if remains else ""
     return Verdict("Digs", "fail" if remains else "pass" if gone else "unchecked", found, limit)
+
+
+def _to_redo(area_m2: float) -> str:
+    return f"{digits(area_m2)} m² must be driven again" if area_m2 else "other runs cover that ground"
