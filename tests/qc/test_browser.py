@@ -1,29 +1,21 @@
 """The page in a real browser."""
 
-import itertools
 import signal
 import subprocess
-import threading
 import urllib.request
-from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
-import zmq
 from playwright.sync_api import expect
 
 from harness.browser import unfit_controls
 from harness.cart import daemon
 from rtdaq import offline
 from rtdaq.files.schema import Attachment
-from rtdaq.publish.control import answer_requests
-from rtdaq.publish.publisher import publishing
-from rtdaq.publish.settings import PublishSettings
-from rtdaq.publish.sockets import serve
 from rtdaq.qc.reference import parse_reference
 from rtdaq.record.reader import Recording
-from tests.qc.surveys import TOKEN, configured, on, process, simulated
+from tests.qc.surveys import TOKEN, configured, obeying, on, playing, process, simulated
 from tests.running import RTDAQ, until
 
 HOSTILE = '<img src="/x" onerror="document.title=1">'
@@ -127,40 +119,12 @@ def test_a_survey_with_the_real_daemon(page, address, endpoint, tmp_path):
         assert swaths_driven(page) > 2.5
 
 
-@contextmanager
-def playing(endpoint, messages):
-    """Publishes the messages, then goes on repeating the last health."""
-    stop = threading.Event()
-
-    def play(publisher):
-        until(lambda: publisher.poll(0.05) or publisher.wanted("target"))
-        health = on(messages, "health")[-1]
-        for message in messages:
-            publisher.send(message)
-        for seq in itertools.count(health["seq"] + 1):
-            publisher.send({**health, "seq": seq})
-            if stop.wait(0.1):
-                return
-
-    with publishing(PublishSettings(endpoint("stream"))) as publisher:
-        thread = threading.Thread(target=play, args=(publisher,))
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join()
-
-
 def test_a_replay_is_shown_and_steers_no_cart(page, address, endpoint, tmp_path):
-    config, told, stop = configured("tmgs"), [], threading.Event()
+    config = configured("tmgs")
     offline.record_events(config, simulated(config, 30), tmp_path)
     page.goto(address)
     replay = [*RTDAQ, "replay", tmp_path, "--pub", endpoint("stream"), "--speed", "6"]
-    with subprocess.Popen(replay) as replaying, serve(zmq.REP, endpoint("control"), None) as control:
-        obey = lambda name, _: told.append(name) or {"health": {"run": "a cart that is running"}}  # noqa: E731
-        thread = threading.Thread(target=answer_requests, args=(control, obey, stop))
-        thread.start()
+    with subprocess.Popen(replay) as replaying, obeying(endpoint, "a cart that is running") as told:
         try:
             expect(page.locator("#verdict")).to_have_text("GO")
             page.evaluate("document.getElementById('line-start').click()")
@@ -171,9 +135,7 @@ def test_a_replay_is_shown_and_steers_no_cart(page, address, endpoint, tmp_path)
             expect(page.locator("#dig-rows")).to_contain_text("tmgs-1")
         finally:
             replaying.terminate()
-            stop.set()
-            thread.join()
-    assert told == ["status"]
+    assert told == []
 
 
 def test_a_tapped_target_shows_its_curves_and_all_fits_a_tablet_either_way_up(page, address, endpoint):

@@ -20,7 +20,10 @@ export class Strip {
     const twin = Boolean(layer?.about.twin);
     const array = series.length > 1 && !twin;
     const names = array ? [ALL, ...series] : [...new Set([...(layer?.strips.keys() ?? []), ...(layer?.waves.keys() ?? [])])].filter(Boolean).sort();
-    const choice = setOptions($("trace"), names, names.find((name) => USUAL.includes(name)));
+    // The first reading may lack the usual channel, so only the operator's own choice is kept.
+    const usual = names.find((name) => USUAL.includes(name));
+    if (usual && !$("trace").dataset.chosen && $("trace").value !== usual) $("trace").value = "";
+    const choice = setOptions($("trace"), names, usual);
     $("trace").hidden = names.length < 2;
     const rows = layer?.strips.get(choice) ?? layer?.strips.get("");
     if (!rows?.length) {

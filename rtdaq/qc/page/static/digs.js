@@ -23,7 +23,9 @@ export class Digs {
     if (!(await ask(dialog))) return;
     const [depth_m, note] = [numberIn($("dig-depth")), $("dig-text").value.trim().toWellFormed()];
     const result = { id, kind: $("dig-form").elements.kind.value, ...(depth_m == null ? {} : { depth_m }), ...(note ? { note } : {}) };
-    if (await this.#controls.send("dig", result)) delete dialog.dataset.id;
+    if (!(await this.#controls.send("dig", result))) return;
+    delete dialog.dataset.id;
+    this.#controls.say(`✓ Dig recorded at ${id}`, true);
   }
 
   async undo({ id, dig }) {

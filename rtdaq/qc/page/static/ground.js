@@ -1,4 +1,4 @@
-// The ground under everything else: what is covered, and the gaps. It comes in tiles, and only new ones are drawn.
+// What is covered, under the path, and the gaps, over it. Both come in tiles, and only new ones are drawn.
 
 import { BLUE, floats } from "./dom.js";
 import { state } from "./state.js";
@@ -9,23 +9,23 @@ const EDGE_PX = 1.5; // However far out the view is, a gap stays large enough to
 const FRAME_MS = 8; // A large site is drawn over several frames, so that the rest of the page keeps moving.
 
 export class Ground {
-  #canvas;
+  #pens;
   #drawn = new WeakSet();
   #hatching;
 
-  constructor(canvas) {
-    this.#canvas = canvas;
-    this.#hatching = hatching(canvas.getContext("2d"));
+  constructor(coveredCanvas, gapsCanvas) {
+    this.#pens = [coveredCanvas, gapsCanvas].map((canvas) => canvas.getContext("2d"));
+    this.#hatching = hatching(this.#pens[1]);
   }
 
   restart(width, height) {
-    Object.assign(this.#canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
+    for (const { canvas } of this.#pens) Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
     this.#drawn = new WeakSet();
   }
 
   /** Draws the tiles that are not drawn yet. Returns whether more are left. */
   extend(tiles, view) {
-    const [ctx, endMs] = [this.#canvas.getContext("2d"), performance.now() + FRAME_MS];
+    const [[under, over], endMs] = [this.#pens, performance.now() + FRAME_MS];
     const scale = view.scale * devicePixelRatio;
     for (const tile of tiles.values()) {
       if (this.#drawn.has(tile)) continue;
@@ -33,22 +33,24 @@ export class Ground {
       this.#drawn.add(tile);
       const [x, y] = [view.x(tile.corner[0] - state.origin[0]), view.y(tile.corner[1] - state.origin[1])].map((px) => px * devicePixelRatio);
       const [left, right, top, bottom] = [x, x + state.tileM * scale, y - state.tileM * scale, y].map(Math.round);
-      if (right < 0 || bottom < 0 || left > this.#canvas.width || top > this.#canvas.height) continue;
-      ctx.save();
-      ctx.beginPath();
-      ctx.rect(left, top, right - left, bottom - top);
-      ctx.clip();
-      ctx.clearRect(left, top, right - left, bottom - top);
+      if (right < 0 || bottom < 0 || left > over.canvas.width || top > over.canvas.height) continue;
+      for (const ctx of this.#pens) {
+        ctx.save();
+        ctx.beginPath();
+        ctx.rect(left, top, right - left, bottom - top);
+        ctx.clip();
+        ctx.clearRect(left, top, right - left, bottom - top);
+      }
       const [covered, gaps] = (tile.rings ??= [tile.covered, tile.gaps].map(floats));
-      trace(ctx, covered, x, y, scale);
-      Object.assign(ctx, { fillStyle: COVERED, strokeStyle: COVERED, lineWidth: 1, lineJoin: "bevel" }).fill("evenodd");
-      ctx.stroke();
-      trace(ctx, gaps, x, y, scale);
-      Object.assign(ctx, { fillStyle: this.#hatching, strokeStyle: this.#hatching }).fill("evenodd");
-      ctx.stroke();
-      trace(ctx, gaps, x, y, scale, true);
-      Object.assign(ctx, { strokeStyle: EDGE, lineWidth: EDGE_PX * devicePixelRatio, lineCap: "square" }).stroke();
-      ctx.restore();
+      // The stroke closes the seams between tiles.
+      for (const [ctx, rings, style] of [[under, covered, COVERED], [over, gaps, this.#hatching]]) {
+        trace(ctx, rings, x, y, scale);
+        Object.assign(ctx, { fillStyle: style, strokeStyle: style, lineJoin: "bevel" }).fill("evenodd");
+        ctx.stroke();
+      }
+      trace(over, gaps, x, y, scale, true);
+      Object.assign(over, { strokeStyle: EDGE, lineWidth: EDGE_PX * devicePixelRatio, lineCap: "square" }).stroke();
+      for (const ctx of this.#pens) ctx.restore();
     }
     return false;
   }

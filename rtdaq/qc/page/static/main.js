@@ -36,7 +36,7 @@ const steering = new Steering(controls, digs, redraw);
 const targets = new Targets(link, digs, select, (key) => steering.goTo({ key }));
 
 for (const tab of TABS) $(`tab-${tab}`).onclick = () => ((chosenTab = tab), redraw("choice"));
-for (const id of ["instrument", "trace", "input"]) $(id).onchange = () => redraw("choice");
+for (const id of ["instrument", "trace", "input"]) $(id).onchange = () => (($(id).dataset.chosen = true), redraw("choice"));
 UPRIGHT.onchange = () => redraw("choice");
 // On a timer of its own, since the worst news is that no frame has come.
 setInterval(showStatus, WATCH_MS);

@@ -35,7 +35,7 @@ class View {
 
 export class SurveyMap {
   selected = null;
-  #ground = new Ground($("map-ground"));
+  #ground = new Ground($("map-covered"), $("map-gaps"));
   #path = new Path($("map-path"));
   #view = new View(1, 1, 0, 0, 30);
   #mode = "all";

@@ -53,9 +53,13 @@ export class Steering {
     let shown;
     if (!goal && !plan) shown = { main: "No plan", more: site?.trouble ?? "Tap Plan to lay out the lines" };
     else if (!sensor) shown = { main: "No position", more: name ?? "" };
-    else if (goal || steer?.approach) shown = toward(sensor, goal ?? steer.approach, goal ? name : `To planned line ${steer.line} of ${plan.lines.length}`);
+    else if (goal || steer?.approach) shown = toward(sensor, goal ?? steer.approach, goal ? name : `Planned line ${steer.line} of ${plan.lines.length}`);
     else if (steer) shown = along(steer, plan.spacing_m, name);
     else shown = { main: "Plan driven", more: state.gaps[""]?.count ? "Gaps are left: tap Plan to fill them" : "No gaps are left" };
+    const { from, to } = this.way;
+    const barred = Boolean(from && to) && !shown.there && crosses(from, to, site?.keep_outs ?? []);
+    if (barred) shown.more = `Go around the keep-out. ${shown.more}`;
+    $("steering").classList.toggle("barred", barred);
     const hidden = { steering: !goal && !site, plan: goal, "goal-stop": !goal, "goal-dig": !site || !this.#target || this.#target.dig, lights: shown.lit == null, arrow: shown.turn == null };
     for (const [id, hide] of Object.entries(hidden)) if ($(id).hidden !== Boolean(hide)) $(id).hidden = Boolean(hide);
     setText($("steer-main"), shown.main);
@@ -79,6 +83,13 @@ export class Steering {
     const choice = await ask($("plan-dialog"));
     if (choice) await this.#controls.send("plan", { heading_deg: numberIn($("plan-heading")), spacing_m: numberIn($("plan-spacing")), fill: choice === "fill" });
   }
+}
+
+/** Whether the straight way from a to b meets a side of any ring. */
+function crosses(a, b, rings) {
+  const isLeft = (from, to, point) => (to[0] - from[0]) * (point[1] - from[1]) > (to[1] - from[1]) * (point[0] - from[0]);
+  const meets = (c, d) => isLeft(a, b, c) !== isLeft(a, b, d) && isLeft(c, d, a) !== isLeft(c, d, b);
+  return rings.some((ring) => ring.some((corner, index) => index && meets(ring[index - 1], corner)));
 }
 
 /** The lights and the arrow are on the side to steer to. */

@@ -53,8 +53,9 @@ export class Targets {
       remarks(target),
     ];
     setChildren($("target-text"), [String(target.id), ...facts.filter(Boolean)], (text, place) => element(place ? "p" : "h2", "", text));
-    if (!target.curves || target.key !== this.#shown?.key) $("curves").hidden = true;
-    if (target.curves) this.#link.curves(target.key).then((fit) => fit && target === this.#shown && this.#showCurves(fit));
+    const hasCurves = target.curves && !dig; // What was dug needs the room.
+    if (!hasCurves || target.key !== this.#shown?.key) $("curves").hidden = true;
+    if (hasCurves) this.#link.curves(target.key).then((fit) => fit && target === this.#shown && this.#showCurves(fit));
   }
 
   #showCurves(fit) {
