@@ -5,6 +5,7 @@ It plans, drives, fills a gap, goes to a target, records two digs and passes aga
 
 import argparse
 import json
+import logging
 import math
 import re
 import subprocess
@@ -112,6 +113,7 @@ class _Day:
         if self.page.is_visible("#target-back"):
             self.page.tap("#target-back")
         self.page.tap(f'#dig-rows tr[data-key="{name}"]')
+        self.sees("#target-text h2", f"^{name}$")
         return name
 
     def record(self, button: str, kind: str, depth: str = "", note: str = "") -> None:
@@ -186,7 +188,7 @@ def _fill_and_dig(day: _Day) -> Iterator[Outcome]:
         name = day.choose(_ITEMS[0])
         day.page.tap("#target-go")
         day.sees("#steer-main", r"^[34]\.\d\d m at (35|00)")
-        day.sees("#steer-more", r": 2\.\d m ahead")
+        day.sees("#steer-more", r": 2\.\d m ahead, 0\.[01] m")
         day.look("going-back")
         day.sees("#steer-more", "under the sensor")
         day.page.wait_for_timeout(2000)
@@ -212,19 +214,27 @@ def _pass_again(day: _Day) -> Iterator[Outcome]:
     ):
         for item, expected in zip(_ITEMS, ("is gone", "REMAINS"), strict=True):
             name = day.choose(item)
-            said = day.sees("#target-text", "Dug: .* the anomaly (.*)")[0]
+            said = day.sees("#target-text", "Dug: .* the anomaly (is gone|REMAINS)")[0]
             day.look("passed-again")
             yield f"pass again: {name}: {said}", expected in said
         day.page.tap("#target-back")
         day.look("dig-list")
-        shown = day.page.locator("#dig-rows td:first-child").all_inner_texts()
-    day.rtdaq("export", day.site, "--format", "targets", "-o", day.folder / "out")
-    exported = [row.split(",")[:2] for row in next((day.folder / "out").glob("*targets.csv")).read_text().splitlines()]
+        day.page.tap("#map-depth-switch")
+        day.look("depth-dialog")
+        day.page.tap("#depth-ok")
+        said = day.sees("#map-summary", r"(?s).*deeper|No depths.*")[0].replace("\n", "; ")
+        day.look("depth")
+        yield f"the map of depths: {said}", "No depths" not in said
+    day.page.wait_for_timeout(1500)
+    shown = day.page.locator("#dig-rows td:first-child").all_inner_texts()
+    day.rtdaq("export", day.site, "--format", "csv", "-o", day.folder / "out")
+    exported = [row.split(",")[:2] for row in next((day.folder / "out").glob("*dig-list.csv")).read_text().splitlines()]
     order = [name for cells in exported for name in cells if name in shown]
     yield f"the page ranks {shown}, and the export {order}", order == shown and len(shown) == len(_ITEMS)
 
 
 def _walk(shots: Path | None) -> Iterator[Outcome]:
+    logging.getLogger("rtdaq").setLevel(logging.ERROR)  # Each restart of the daemon is meant.
     expect.set_options(timeout=1e3 * _WAIT_S)
     errors: list[object] = []
     with (

@@ -49,6 +49,7 @@ class Board:
         self._gatherer = SwathGatherer(self._qc)
         self._swaths: list[tuple[str, Swaths]] = []  # Of runs that have ended, until the ground takes them.
         self._site: Frame | None = None
+        self._depth: Frame | None = None
         self._tiles: dict[str, Frame] = {}
         self._gaps: dict[str, Frame] = {}
         self._curves: dict[str, Frame] = {}
@@ -103,6 +104,9 @@ class Board:
         if update.replanned:
             self.guide.follow(update.steering)
 
+    def show_depth(self, depth: Frame) -> None:
+        self._news["depth"] = self._depth = depth
+
     def curves(self, key: str) -> Frame | None:
         return self._curves.get(key)
 
@@ -125,6 +129,7 @@ class Board:
             "layers": {name: layer.whole() for name, layer in self.layers.items()},
             "targets": self._targets,
             "site": self._site,
+            "depth": self._depth,
             "tile_m": TILE_M,
             "tiles": self._tiles,
             "gaps": self._gaps,
@@ -152,7 +157,7 @@ class Board:
         self.layers, self._targets, self._curves, self._origin, self._changed_shape = {}, {}, {}, None, True
         self.ground, self.guide, self._site, self._tiles, self._gaps = Ground(folder), Guide(), None, {}, {}
         self._gatherer.take(last=True)
-        self._swaths = []
+        self._swaths, self._depth = [], None
 
     def _configure(self, message: Message) -> None:
         self._qc, self._items, self._cursors = QcSettings(), [], {}

@@ -6,6 +6,8 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from shapely.errors import ShapelyError
+
 from rtdaq.errors import InputError
 from rtdaq.messages import Message
 from rtdaq.publish.sockets import KeyFolder
@@ -54,7 +56,10 @@ class Feed:
         if self._surveying and self._surveying[1].done():
             (ground, work), self._surveying = self._surveying, None
             if ground is self.board.ground:  # The map has not been cleared meanwhile.
-                self.board.show(work.result())
+                try:
+                    self.board.show(work.result())
+                except ShapelyError as error:
+                    self._complain(f"some of the coverage could not be worked out ({error!r})")
         if self._surveying is None and time.monotonic() - self._surveyed_s >= _SURVEY_S:
             self._surveyed_s = time.monotonic()
             self._surveying = self.board.ground, self.worker.submit(self.board.survey())

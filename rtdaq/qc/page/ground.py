@@ -12,6 +12,7 @@ from shapely import MultiPolygon, Polygon
 
 from rtdaq.errors import RtdaqError
 from rtdaq.qc.page import views
+from rtdaq.qc.page.depth import depth_choices
 from rtdaq.qc.page.layer import Frame
 from rtdaq.site.boundary import Boundary
 from rtdaq.site.coverage import TILE_M, Coverage, Gap, Tile
@@ -90,7 +91,7 @@ class Ground:
                     self._revision = site.revision
         except RtdaqError as error:
             self._revision = None
-            about = {"name": folder.name, "trouble": f"The site cannot be read: {error}"}
+            about = {"trouble": f"The site cannot be read: {error}"}
             self._about, update.site = about, about if about != self._about else None
 
     def _read(self, site: Site, update: Update) -> None:
@@ -102,7 +103,8 @@ class Ground:
             coverage.add(*(each.swaths for each in stored))
             self._last_swaths = stored[-1].number
         if moved or self._revision is None:
-            self._about = update.site = {"name": site.folder.name, **(_outline(boundary) if boundary else {})}
+            outline = _outline(boundary) if boundary else {}
+            self._about = update.site = {"depth": depth_choices(site), **outline}
         update.targets = list(map(views.target, site.targets(since=self._revision or 0)))
         if moved or plan_number(site) != self._plan:
             self._plan, plan = plan_number(site), stored_plan(site)

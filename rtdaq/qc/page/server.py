@@ -8,7 +8,8 @@ from collections import deque
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import msgspec
 from websockets.asyncio.server import ServerConnection, serve
@@ -20,6 +21,7 @@ from rtdaq.errors import RtdaqError
 from rtdaq.publish.control import STATUS, request
 from rtdaq.publish.sockets import KeyFolder
 from rtdaq.qc.page.access import Access
+from rtdaq.qc.page.depth import depth_frame
 from rtdaq.qc.page.feed import Feed, Input
 from rtdaq.qc.page.files import Files, refusal
 from rtdaq.qc.page.layer import Frame
@@ -54,6 +56,12 @@ class _Plan(msgspec.Struct, forbid_unknown_fields=True):
     fill: bool = False
 
 
+class _Depth(msgspec.Struct, forbid_unknown_fields=True):
+    """The same for `depth`."""
+
+    item: Annotated[str, msgspec.Meta(max_length=200, pattern=r"^[^\0]*$")]
+
+
 @dataclass(eq=False)
 class _Page:
     frames: asyncio.Queue[bytes] = field(default_factory=asyncio.Queue)
@@ -67,6 +75,7 @@ class PageServer:
         self._files = Files()
         self._feed = Feed(stream, keys)
         self._pages: set[_Page] = set()
+        self._depth: asyncio.Task[None] | None = None
 
     async def run(self, listener: socket.socket, stop: asyncio.Event) -> None:
         # A tablet that drives out of range is routine, and is not worth a traceback in the journal.
@@ -158,6 +167,8 @@ class PageServer:
             if command == "plan":
                 await asyncio.to_thread(self._check_run, shown_run)
                 return {"ok": True, "text": await self._plan(msgspec.convert(ask.arguments, _Plan))}
+            if command == "depth":
+                return {"ok": True, "text": self._start_depth(msgspec.convert(ask.arguments, _Depth).item)}
             check_command(command, ask.arguments)
             return {"ok": True, "text": await asyncio.to_thread(self._pass_on, command, ask.arguments, shown_run)}
         except (RtdaqError, msgspec.ValidationError) as error:
@@ -169,6 +180,23 @@ class PageServer:
             board.ground.plan, asked.heading_deg, asked.spacing_m, asked.fill, board.guide.place
         )
         return await asyncio.wrap_future(work)
+
+    def _start_depth(self, item: str) -> str:
+        """One map at a time, which all pages share."""
+        board, ground = self._feed.board, self._feed.board.ground
+
+        async def work(folder: Path) -> None:
+            depth = await depth_frame(folder, item)
+            if board.ground is ground:
+                board.show_depth(depth)
+
+        if ground.folder is None:
+            raise RtdaqError("the map of depths needs a site: start the daemon with --site")
+        if self._depth:
+            self._depth.cancel()
+        board.show_depth({"item": item})
+        self._depth = asyncio.create_task(work(ground.folder))
+        return "Working out the depths. The first time may take minutes"
 
     def _pass_on(self, command: str, arguments: dict[str, Any], shown_run: str | None) -> str:
         if command != "transmitter.off":  # Switching off is always safe.

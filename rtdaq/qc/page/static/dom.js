@@ -31,12 +31,14 @@ export function setOptions(select, names, preferred) {
   return chosen;
 }
 
-export function floats(base64) {
+export function bytes(base64) {
   const text = atob(base64);
-  const bytes = new Uint8Array(text.length);
-  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
-  return new Float32Array(bytes.buffer);
+  const values = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) values[i] = text.charCodeAt(i);
+  return values;
 }
+
+export const floats = (base64) => new Float32Array(bytes(base64).buffer);
 
 export const digits = (value, count = 3) => (value == null ? "?" : String(+value.toPrecision(count)).replace("-", "−"));
 

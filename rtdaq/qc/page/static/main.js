@@ -2,6 +2,7 @@
 
 import { Noise, Strip, Waveform } from "./charts.js";
 import { Controls } from "./controls.js";
+import { DepthMap } from "./depth.js";
 import { Digs } from "./digs.js";
 import { $, element, setChildren, setOptions, setText, timeOfDay } from "./dom.js";
 import { showGaps } from "./gaps.js";
@@ -30,7 +31,7 @@ const link = new Link((frame) => {
 const controls = new Controls(link);
 const status = new Status(link, controls);
 const [strip, waveform, noise] = [new Strip(), new Waveform(), new Noise()];
-const map = new SurveyMap(redraw, (key) => key && select(key));
+const map = new SurveyMap(redraw, (key) => key && select(key), new DepthMap(controls, redraw));
 const digs = new Digs(controls);
 const steering = new Steering(controls, digs, redraw);
 const targets = new Targets(link, digs, select, (key) => steering.goTo({ key }));

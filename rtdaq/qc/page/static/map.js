@@ -55,9 +55,10 @@ export class SurveyMap {
   #fingers = new Map();
   #travelPx = 0;
   #redraw;
+  #depths;
 
-  constructor(redraw, onTap) {
-    this.#redraw = redraw;
+  constructor(redraw, onTap, depths) {
+    [this.#redraw, this.#depths] = [redraw, depths];
     const box = $("map");
     new ResizeObserver(() => {
       this.#view = new View(box.clientWidth, box.clientHeight, ...this.#view.centre, this.#view.scale);
@@ -105,7 +106,8 @@ export class SurveyMap {
     this.#showPicture(layer);
     this.#showFront(layer, way);
     this.#showCart(layer);
-    if (!layer?.about.station) setText($("map-summary"), state.gaps[ground] ? coverageText(state.gaps[ground]) : "");
+    const summary = this.#depths.show(this.#drawnView) || (state.gaps[ground] ? coverageText(state.gaps[ground]) : "");
+    if (!layer?.about.station) setText($("map-summary"), summary);
   }
 
   #aim(layer) {

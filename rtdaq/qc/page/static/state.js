@@ -6,7 +6,7 @@ const MOST_EVENTS = 200;
 
 export const state = {
   ...{ run: null, origin: null, health: null, layers: new Map(), targets: new Map(), events: [], trouble: "" },
-  ...{ site: null, tileM: 0, tiles: new Map(), gaps: {}, plan: null, done: new Set(), sensor: null, sensorAt: -Infinity },
+  ...{ site: null, depth: null, tileM: 0, tiles: new Map(), gaps: {}, plan: null, done: new Set(), sensor: null, sensorAt: -Infinity },
 };
 
 export const isUnresolved = (target) => target.flags.includes("unresolved");
@@ -76,6 +76,7 @@ export function take(frame, changed) {
     for (const [key, tile] of Object.entries(tiles)) state.tiles.get(name).set(key, tile);
   }
   if (frame.gaps) state.gaps = frame.gaps;
+  if ("depth" in frame) state.depth = frame.depth;
   if ("plan" in frame) state.plan = frame.plan;
   if (frame.done) state.done = new Set(frame.done);
   if ("sensor" in frame) Object.assign(state, { sensor: frame.sensor, sensorAt: performance.now() });
@@ -89,5 +90,5 @@ export function take(frame, changed) {
     else state.targets.delete(key);
   }
   if (frame.events) state.events = state.events.concat(frame.events).slice(-MOST_EVENTS);
-  for (const key of ["whole", "health", "layers", "targets", "events", "tiles", "gaps", "plan", "done", "sensor"]) if (key in frame) changed.add(key);
+  for (const key of ["whole", "health", "layers", "targets", "events", "tiles", "gaps", "depth", "plan", "done", "sensor"]) if (key in frame) changed.add(key);
 }

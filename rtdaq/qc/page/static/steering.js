@@ -53,12 +53,12 @@ export class Steering {
     let shown;
     if (!goal && !plan) shown = { main: "No plan", more: site?.trouble ?? "Tap Plan to lay out the lines" };
     else if (!sensor) shown = { main: "No position", more: name ?? "" };
-    else if (goal || steer?.approach) shown = toward(sensor, goal ?? steer.approach, goal ? name : `Planned line ${steer.line} of ${plan.lines.length}`);
+    else if (goal || steer?.approach) shown = toward(sensor, goal ?? steer.approach, name);
     else if (steer) shown = along(steer, plan.spacing_m, name);
     else shown = { main: "Plan driven", more: state.gaps[""]?.count ? "Gaps are left: tap Plan to fill them" : "No gaps are left" };
     const { from, to } = this.way;
     const barred = Boolean(from && to) && !shown.there && crosses(from, to, site?.keep_outs ?? []);
-    if (barred) shown.more = `Go around the keep-out. ${shown.more}`;
+    if (barred) shown.more = `${name}: go around the keep-out`;
     $("steering").classList.toggle("barred", barred);
     const hidden = { steering: !goal && !site, plan: goal, "goal-stop": !goal, "goal-dig": !site || !this.#target || this.#target.dig, lights: shown.lit == null, arrow: shown.turn == null };
     for (const [id, hide] of Object.entries(hidden)) if ($(id).hidden !== Boolean(hide)) $(id).hidden = Boolean(hide);

@@ -137,12 +137,15 @@ function showList() {
     ...[target.key, standing(target), String(target.id), described(target), fixed(target.depth, 2), digits(target.misfit, 2)],
     target.dig ? outcome(target) : remarks(target),
   ]);
-  // Row by row, since a change to one target must not lay out the whole table again.
-  setChildren($("dig-rows"), rows.map((_, index) => index), () => element("tr", "", ...rows[0].slice(2).map(() => element("td", ""))));
+  // A row stays with its target, so that a tap cannot choose another one when the order changes.
+  const kept = new Map([...$("dig-rows").children].map((row) => [row.dataset.key, row]));
+  const listed = new Set(rows.map(([key]) => key));
+  for (const [key, row] of kept) if (!listed.has(key)) row.remove();
   rows.forEach(([key, className, ...cells], index) => {
-    const row = $("dig-rows").children[index];
-    if (row.dataset.key !== key || row.className !== className) Object.assign(row, { className }).dataset.key = key;
+    const row = kept.get(key) ?? element("tr", "", ...cells.map(() => element("td", "")));
+    if (row.className !== className) Object.assign(row, { className }).dataset.key = key;
     cells.forEach((text, column) => setText(row.children[column], text));
+    if ($("dig-rows").children[index] !== row) $("dig-rows").insertBefore(row, $("dig-rows").children[index] ?? null);
   });
   const counts = { unresolved: 0, remains: 0 };
   for (const target of state.targets.values()) if (standing(target) in counts) counts[standing(target)]++;
