@@ -24,7 +24,7 @@ _FIRST = (
     *("position_uncertainty_m", "depth_uncertainty_m", "misfit"),
 )
 _LAST = ("flags", "time_utc", "run", "remark")
-_OF_SITE = ("dig_kind", "dig_depth_m", "dig_note", "dig_time_utc", "anomaly")
+_OF_SITE = ("instrument", "dig_kind", "dig_depth_m", "dig_note", "dig_time_utc", "anomaly")
 _SHOWN_OTHERWISE = {"topic", "v", "seq", "sample", "time_ns", "device", "easting", "northing", "depth", *_FIRST, *_LAST}
 _SHOWN_OTHERWISE |= {"dig", "anomaly"}
 _DECIMALS = {"easting_m": 3, "northing_m": 3, "depth_m": 3, "latitude_deg": 9, "longitude_deg": 9}
@@ -116,7 +116,7 @@ def _row(rank: int, target: Message, projection: Projection | None) -> Row:
     if "dig" in target:
         dig = target["dig"] or {}
         found = (dig.get("kind"), dig.get("depth"), dig.get("note"), iso_time(dig.get("time_ns")) or None)
-        row |= zip(_OF_SITE, (*found, target.get("anomaly")), strict=True)
+        row |= zip(_OF_SITE, (target["device"], *found, target.get("anomaly")), strict=True)
     for key, value in target.items():
         if key not in _SHOWN_OTHERWISE:
             row |= _flattened(key, value, target)

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
+from rtdaq.arrays import Floats
 from rtdaq.errors import InputError
 from rtdaq.messages import Message
 from rtdaq.office.dig_list import Row, ranked_rows
 from rtdaq.office.grid_unit import grid_name
 from rtdaq.office.text import file_part, iso_time
 from rtdaq.site.coverage import Coverage, Gap
-from rtdaq.site.known_items import datum_of, score
+from rtdaq.site.known_items import HALO_M, datum_of
 from rtdaq.site.site import Site, SiteRun
 from rtdaq.site.strip import StripItem, strip_items
 from rtdaq.targets import is_done
@@ -37,12 +39,12 @@ class SiteRecords:
             runs, targets, coverage, strip = site.runs(), site.targets(), site.coverage(), strip_items(site)
             epsg, datum_epsg = site.epsg, datum_of(site)
         rows = ranked_rows(targets, epsg, datum_epsg)
-        on_strip = [(found.target, found.item) for found in score([each.item for each in strip], rows) if found.target]
-        for row, item in on_strip:
-            _remark(row, f"Item {item.name} of the verification strip: leave it in the ground")
-        ids = {row["id"] for row, _ in on_strip}
+        places, ids = places_in(rows), set()
+        for item, _ in strip:
+            for row in compress(rows, np.hypot(*(places - item[1:3]).T) <= HALO_M):
+                _remark(row, f"Item {item.name} of the verification strip: leave it in the ground")
+                ids.add(row["id"])
         if boundary := coverage.boundary:
-            places = places_in(rows)
             for row, inside, kept_out in zip(rows, boundary.contains(places), boundary.kept_out(places), strict=True):
                 if not inside and row["id"] not in ids:
                     _remark(row, "In a keep-out" if kept_out else "Outside the boundary")
@@ -74,7 +76,7 @@ class SiteRecords:
         ]
 
 
-def places_in(rows: list[Row]) -> np.ndarray:
+def places_in(rows: list[Row]) -> Floats:
     return np.reshape([(row["easting_m"], row["northing_m"]) for row in rows], (-1, 2))
 
 

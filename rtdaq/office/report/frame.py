@@ -126,7 +126,7 @@ class Frame:
         cross = f"M{x - arm:.1f},{y:.1f}h{2 * arm}M{x:.1f},{y - arm:.1f}v{2 * arm}"
         parts = [
             tag("title", f"{row['rank']}: {row['id']}"),
-            *(tag("path", d=cross, kind=k) for k in ("glow", kind)),
+            *(tag("path", d=cross, kind=k) for k in (*["glow"] * labelled, kind)),  # In a crowd, glows hide.
         ]
         return tag("g", *parts, *[label(row["rank"], x + 11, y - 4)] * labelled)
 
