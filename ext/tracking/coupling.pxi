@@ -75,15 +75,15 @@ cdef void couple_batch(
         along = 0 if layout.nodes == 1 else (0.28867513459481287 if i & 1 else -0.28867513459481287)
         t = to_body(pose, minus(position, plus(pose.position, times(along, pose.sweep))))
         points[0][i], points[1][i], points[2][i] = t.x, t.y, t.z
-    for i in range(count, (count + 3) & ~3):  # Whole vectors are quicker than a remainder.
+    for i in range(count, (count + 7) & ~7):  # Whole vectors are quicker than a remainder.
         points[0][i], points[1][i], points[2][i] = t.x, t.y, t.z
-    winding = coil_field(winding, end, (count + 3) & ~3, points, field)
+    winding = coil_field(winding, end, (count + 7) & ~7, points, field)
     for i in range(count):
         t = times(1.0 / layout.nodes, vector(field[0][i], field[1][i], field[2][i]))
         sent[i] = to_world(poses + soundings[i], t)
     while winding < end:
         channel = <Py_ssize_t>winding.channel
-        winding = coil_field(winding, end, (count + 3) & ~3, points, field)
+        winding = coil_field(winding, end, (count + 7) & ~7, points, field)
         for i in range(count):
             row, t = soundings[i] * layout.channels + channel, sent[i]
             h = to_world(poses + soundings[i], vector(field[0][i], field[1][i], field[2][i]))

@@ -35,12 +35,16 @@ static inline __attribute__((always_inline)) void add_loop_field_plain(LOOP_PARA
 __attribute__((target("avx2"))) static void add_loop_field_avx2(LOOP_PARAMETERS) {
     add_loop_field_plain(LOOP_ARGUMENTS);
 }
+
+__attribute__((target("avx512f"))) static void add_loop_field_avx512(LOOP_PARAMETERS) {
+    add_loop_field_plain(LOOP_ARGUMENTS);
+}
 #endif
 
 static void add_loop_field(LOOP_PARAMETERS) {
 #if defined(__x86_64__)
     if (__builtin_cpu_supports("avx2")) {
-        add_loop_field_avx2(LOOP_ARGUMENTS);
+        (__builtin_cpu_supports("avx512f") ? add_loop_field_avx512 : add_loop_field_avx2)(LOOP_ARGUMENTS);
         return;
     }
 #endif

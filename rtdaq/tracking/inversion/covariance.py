@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from rtdaq.arrays import Floats
 
@@ -68,11 +69,13 @@ class Covariance:
         patchy, steady = (
             stacked(False, each).reshape(-1, noise.size).take(self._known, axis=1) for each in (True, False)
         )
-        own, self._matrix = stacked(own=True).transpose(1, 2, 0), steady.T @ steady
+        own = stacked(own=True).transpose(1, 2, 0)
+        # Only its lower half is filled.
+        self._matrix: Floats = base._matrix.copy("F") if base else np.zeros((len(self._known),) * 2, order="F")
+        for rows in (each for each in (patchy, steady) if each.size):
+            blas.dsyrk(1.0, rows.T, 1.0, self._matrix, lower=True, overwrite_c=True)
         blocks, self._patchy, self._steady = own @ own.mT, [patchy], [steady]
         self._variances: Floats = np.einsum("scc->sc", blocks)  # A view.
-        if len(patchy):
-            self._matrix += patchy.T @ patchy
         self._variances += _ROUNDING * self._matrix.diagonal().max(initial=0) + (
             0 if base else np.where(known, noise, 0) ** 2
         )
@@ -82,18 +85,27 @@ class Covariance:
         )
         self._matrix[place[sounding, a], place[sounding, b]] += blocks[sounding, a, b]
         if base:
-            self._matrix += base._matrix
             self._variances = self._variances + base._variances
             self._patchy, self._steady = self._patchy + base._patchy, self._steady + base._steady
 
     @cached_property
     def _root(self) -> Floats:
-        return _whitening(self._matrix, np.zeros(self._matrix.shape))
+        """The Cholesky factor."""
+        root, failed = lapack.dpotrf(self._matrix, lower=True, clean=False)
+        if failed:
+            raise np.linalg.LinAlgError("the covariance is not positive definite")
+        return np.asarray(root)
+
+    def _solved(self, rows: Floats, *, back: bool) -> Floats:
+        """Forward substitution whitens, and back substitution then gives the pulls."""
+        if rows.size == len(self._known):
+            return np.reshape(blas.dtrsv(self._root, rows.ravel(), lower=True, trans=back), rows.shape)
+        return np.asarray(blas.dtrsm(1.0, self._root, rows.T, lower=True, trans_a=back).T)
 
     @cached_property
     def _probed(self) -> Floats:
         """The pulls of made-up residuals that have exactly this covariance."""
-        return _probes()[:, : len(self._known)] @ self._root
+        return self._solved(_probes()[:, : len(self._known)], back=True)
 
     @cached_property
     def _freedom(self) -> tuple[float, float]:
@@ -108,11 +120,11 @@ class Covariance:
 
     def whiten(self, columns: Floats) -> Floats:
         """From (..., sounding, channel) to rows in which every error is independent and of size 1."""
-        return columns.reshape(-1, self.noise.size).take(self._known, axis=1) @ self._root.T
+        return self._solved(columns.reshape(-1, self.noise.size).take(self._known, axis=1), back=False)
 
     def pulls(self, whitened: Floats) -> Floats:
         """Row × sounding × channel: the inverse of the covariance times whatever was whitened."""
-        return self._spread(whitened @ self._root)
+        return self._spread(self._solved(whitened, back=True))
 
     def deviance(self, whitened: Floats) -> float:
         """Twice the negative log-likelihood of some residuals, less a constant.
@@ -120,7 +132,7 @@ class Covariance:
         With errors of just the learned sizes, that is their sum of squares. But ground and noise differ from place to
         place, so each has a scale of its own in every window, which is fitted here (Student's t).
         """
-        patchy, total = self._squares(whitened @ self._root)
+        patchy, total = self._squares(self._solved(whitened, back=True))
         own = max(float(whitened @ whitened) - patchy - total, 0.0)
         for squares, freedom, least in zip((own, patchy), self._freedom, (_LEAST_NOISE, 0.0), strict=True):
             scale = max((squares + _PRIOR_FREEDOM) / (freedom + _PRIOR_FREEDOM), least)
@@ -140,7 +152,7 @@ class Covariance:
 
     def learn(self, whitened: Floats) -> None:
         """One step towards the likeliest scales for these residuals (MacKay's update)."""
-        pulls = self._spread(np.vstack([whitened @ self._root, self._probed]))
+        pulls = self._spread(np.vstack([self._solved(whitened, back=True), self._probed]))
         flat, by_sounding = pulls.reshape(len(pulls), -1), pulls.transpose(1, 0, 2)
         for term in self.terms:
             if self._scales.learns(term.name):
@@ -159,18 +171,6 @@ class Covariance:
         whole = np.zeros((len(rows), self.noise.size))
         whole[:, self._known] = rows
         return whole.reshape(-1, *self.noise.shape)
-
-
-def _whitening(matrix: Floats, out: Floats) -> Floats:
-    """The inverse of its Cholesky factor. By halves it is all matrix products, and thrice as fast as NumPy's way."""
-    if (half := len(matrix) // 2) < 16:
-        out[:] = np.linalg.inv(np.linalg.cholesky(matrix))
-    else:
-        first = _whitening(matrix[:half, :half], out[:half, :half])
-        across = matrix[half:, :half] @ first.T
-        second = _whitening(matrix[half:, half:] - across @ across.T, out[half:, half:])
-        np.matmul(second, -(across @ first), out=out[half:, :half])
-    return out
 
 
 @cache
