@@ -54,6 +54,21 @@ class Description:
         }
 
 
+@dataclass(frozen=True, slots=True)
+class _Tensor:
+    elements: Floats
+    covariance: Floats
+    axes: Floats
+    pattern: str
+    confidence: float
+
+    @classmethod
+    def of(cls, elements: Floats, covariance: Floats) -> "_Tensor":
+        values, axes = _principal(elements)
+        projection = _projection(axes)
+        return cls(elements, covariance, axes, *likeliest_pattern(values, projection.T @ covariance @ projection))
+
+
 def describe(
     elements: Floats,
     covariance: Floats,
@@ -64,17 +79,21 @@ def describe(
 ) -> Description:
     """From the fitted tensor's six `elements` with their `covariance`, and each gate's elements (gate × 6).
 
-    `gate_noise` is the covariance that noise alone gives the elements of one gate. The axes are the fitted tensor's,
+    `gate_noise` is the covariance that noise alone gives the elements of one gate. One set of axes serves
     for every gate, since noise would pull the principal values of a late gate apart.
     """
-    values, axes = _principal(elements)
-    variances, directions = np.linalg.eigh(covariance)
-    _, drawn_axes = _principal(elements + _DRAWS @ (directions * np.sqrt(np.maximum(variances, 0))).T)
+    telling = _Tensor.of(elements, covariance)
+    if telling.pattern == "ball" or telling.confidence < _CONFIDENCE:
+        # A thick steel rod answers nearly as a ball at first. Its long axis outlasts the others.
+        late = gate_elements[len(gate_elements) // 2 :].mean(axis=0)
+        later = _Tensor.of(late, covariance * (late @ late) / (elements @ elements + 1e-300) + gate_noise)
+        telling = later if later.confidence >= _CONFIDENCE else telling
+    axes, pattern, confidence = telling.axes, telling.pattern, telling.confidence
+    variances, directions = np.linalg.eigh(telling.covariance)
+    _, drawn_axes = _principal(telling.elements + _DRAWS @ (directions * np.sqrt(np.maximum(variances, 0))).T)
 
-    # How each principal value follows from the six elements.
-    x, y, z = axes
-    projection = np.array([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z])
-    curves = (gate_elements @ projection).T
+    projection = _projection(axes)
+    values, curves = elements @ projection, (gate_elements @ projection).T
     spread, noise = (
         np.sqrt(np.abs((projection * (each @ projection)).sum(axis=0))) for each in (covariance, gate_noise)
     )
@@ -83,7 +102,6 @@ def describe(
     time_constants_s = [form.time_constant_s for form in gates.forms(curves, noise)]
     measured = (curves > 3 * uncertainty).sum(axis=1) >= 2
 
-    pattern, confidence = likeliest_pattern(values, projection.T @ covariance @ projection)
     flags: tuple[str, ...] = () if ferrous is not None else ("ferrous_unknown",)
     # No metal answers against the field, so the fit has bent to something that is not one item.
     if values[2] < -(4 * spread[2] + 0.1 * abs(values[0])):
@@ -113,6 +131,12 @@ def describe(
         turn_deg if has_axis else None,
         flags if has_axis else (*flags, "no_axis"),
     )
+
+
+def _projection(axes: Floats) -> Floats:
+    """How each principal value follows from the six elements."""
+    x, y, z = axes
+    return np.array([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z])
 
 
 def _principal(elements: Floats) -> tuple[Floats, Floats]:

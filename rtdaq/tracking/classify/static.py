@@ -53,12 +53,14 @@ def is_ferrous(static_share: tuple[float, float] | None, decay: Floats) -> bool 
     return False if share < 0.15 and share + 3 * uncertainty < _LEAST_STEEL_SHARE else None
 
 
-def is_rock(static_share: tuple[float, float] | None, decay: Floats, noise: float, soil_decay: Floats) -> bool:
+def is_rock(
+    static_share: tuple[float, float] | None, shape: str | None, decay: Floats, noise: float, soil_decay: Floats
+) -> bool:
     """A viscous rock decays as soil does, and keeps nine tenths of its magnetization. No metal does both.
 
-    `noise` is that of one gate of the `decay`.
+    It is too weakly magnetic for its form to show, so it answers as a ball. `noise` is that of one gate of the `decay`.
     """
-    if static_share is None or static_share[0] - 2 * static_share[1] < _MOST_METAL_SHARE:
+    if static_share is None or shape not in (None, "ball") or static_share[0] - 3 * static_share[1] < _MOST_METAL_SHARE:
         return False
     left = decay - soil_decay * (soil_decay @ decay) / (soil_decay @ soil_decay)
     return bool(np.linalg.norm(left) < 5 * noise + 0.03 * np.linalg.norm(decay))
