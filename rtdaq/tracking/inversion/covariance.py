@@ -1,6 +1,5 @@
 """The covariance of a window's readings, as a sum of terms whose sizes can be learned from the survey."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -110,7 +109,7 @@ class Covariance:
     @cached_property
     def _freedom(self) -> tuple[float, float]:
         """How much of the sum of squares is expected of each sounding's own errors, and of the patchy ones."""
-        patchy, steady = (squares / _PROBES for squares in self._squares(self._probed))
+        patchy, steady = (float(squares.mean()) for squares in self._squares(self._probed))
         return max(len(self._known) - patchy - steady, 0.0), patchy
 
     @property
@@ -126,17 +125,17 @@ class Covariance:
         """Row × sounding × channel: the inverse of the covariance times whatever was whitened."""
         return self._spread(self._solved(whitened, back=True))
 
-    def deviance(self, whitened: Floats) -> float:
-        """Twice the negative log-likelihood of some residuals, less a constant.
+    def deviances(self, whitened: Floats) -> Floats:
+        """Twice the negative log-likelihood of each row of residuals, less a constant.
 
         With errors of just the learned sizes, that is their sum of squares. But ground and noise differ from place to
         place, so each has a scale of its own in every window, which is fitted here (Student's t).
         """
         patchy, total = self._squares(self._solved(whitened, back=True))
-        own = max(float(whitened @ whitened) - patchy - total, 0.0)
+        own = np.maximum(np.square(whitened).sum(axis=1) - patchy - total, 0.0)
         for squares, freedom, least in zip((own, patchy), self._freedom, (_LEAST_NOISE, 0.0), strict=True):
-            scale = max((squares + _PRIOR_FREEDOM) / (freedom + _PRIOR_FREEDOM), least)
-            total += (squares + _PRIOR_FREEDOM) / scale + (freedom + _PRIOR_FREEDOM) * math.log(scale)
+            scale = np.maximum((squares + _PRIOR_FREEDOM) / (freedom + _PRIOR_FREEDOM), least)
+            total += (squares + _PRIOR_FREEDOM) / scale + (freedom + _PRIOR_FREEDOM) * np.log(scale)
         return total
 
     def amounts(self, term: Term, pulls: Floats) -> Floats:
@@ -163,9 +162,10 @@ class Covariance:
                 if (expected := float(shown[1:].sum()) / _PROBES) * self._scales[term.name] > _NEGLIGIBLE:
                     self._scales.update(term.name, float(shown[0]) / expected)
 
-    def _squares(self, pulls: Floats) -> list[float]:
-        """The sums of squares of the likeliest patchy errors, and of the other shared ones."""
-        return [sum(float(np.square(pulls @ rows.T).sum()) for rows in part) for part in (self._patchy, self._steady)]
+    def _squares(self, pulls: Floats) -> list[Floats]:
+        """For each row: the sum of squares of the likeliest patchy errors, and that of the other shared ones."""
+        parts = self._patchy, self._steady
+        return [np.square(np.vstack([rows @ pulls.T for rows in part])).sum(axis=0) for part in parts]
 
     def _spread(self, rows: Floats) -> Floats:
         whole = np.zeros((len(rows), self.noise.size))

@@ -14,7 +14,6 @@ _PATCH = np.array([(a + b / 2, b * 0.866, 0) for a in range(-2, 3) for b in rang
 _GRID = np.array([step * _PATCH - (0, 0, depth) for step, depth in ((0.28, 0.07), (0.5, 0.28), (0.8, 0.7))])
 _GRID_SHARE = 0.4  # What a place of that grid gains at least, of what the best place near it would.
 _HYSTERESIS = 0.8  # Of the penalty, for a source that is there already.
-_MERGED_WIDTHS = 0.5  # Two sources that are nearer may be one long item.
 _CLEAR = 30  # Penalties. A lone source that gains this much shows which way round the instrument is wired.
 
 
@@ -41,7 +40,7 @@ def richer(fit: Fit, hint: Floats | None = None) -> Solution | None:
     grid = _GRID * fit.window.width_m
     grid[..., 2] += fit.window.surface.at(grid.reshape(-1, 3))[0].reshape(grid.shape[:2])
     start, left = fit.inversion.best_start(solution, grid)
-    starts = [start] * (_gain(fit, solution.residuals, left) > _GRID_SHARE) + ([] if hint is None else [hint])
+    starts = [start] * bool(_gains_to(fit, left)[0] > _GRID_SHARE) + ([] if hint is None else [hint])
     tries = (fit.descend(np.vstack([solution.places, each])) for each in starts)
     found = min(tries, key=lambda each: each.cost, default=None)
     if found is None or not _passes(fit, found, -1) or _is_faint(fit, found)[-1]:
@@ -61,20 +60,19 @@ def _passes(fit: Fit, more: Solution, added: int, share: float = 1.0) -> bool:
     """The test, of a solution that has one source more than the fit's, against the errors of the fit's."""
     unphysical = _unphysical(fit, more).sum() - _unphysical(fit, fit.solution).sum()
     physical = 1 - max(unphysical, 0) / max(fit.solution.cost - more.cost, 1e-9)
-    gain = max(_gain(fit, fit.solution.residuals, more.residuals), 0) * physical
+    gain = max(_gains_to(fit, more.residuals)[0], 0) * physical
     return bool(gain > share * _penalties(fit, more)[added])
 
 
-def _gain(fit: Fit, before: Floats, after: Floats) -> float:
-    """From one set of residuals to another, in penalties."""
-    deviance = fit.inversion.covariance.deviance
-    return (deviance(before) - deviance(after)) / (fit.policy.penalty * (3 + fit.model.amounts))
+def _gains_to(fit: Fit, *residuals: Floats) -> Floats:
+    """From the fit's residuals to each of these, in penalties."""
+    deviances = fit.inversion.covariance.deviances(np.array([fit.solution.residuals, *residuals]))
+    return np.asarray((deviances[0] - deviances[1:]) / (fit.policy.penalty * (3 + fit.model.amounts)))
 
 
 def _gains(fit: Fit) -> Floats:
     """Of each source, as far as the fit is linear."""
-    solution = fit.solution
-    return np.array([_gain(fit, solution.without(index), solution.residuals) for index in range(len(solution))])
+    return -_gains_to(fit, *map(fit.solution.without, range(len(fit.solution))))
 
 
 def _penalties(fit: Fit, solution: Solution) -> Floats:
@@ -101,9 +99,12 @@ def _is_faint(fit: Fit, solution: Solution, share: float = 1.0) -> Mask:
 
 
 def _close_pairs(fit: Fit) -> list[list[int]]:
-    places, apart_m = fit.solution.places[:, :2].tolist(), _MERGED_WIDTHS * fit.window.width_m
+    """Those that may be the two ends of one long item, or that would be dug as one."""
+    places, amounts = fit.solution.places[:, :2].tolist(), np.abs(fit.solution.amounts)
     return [
-        [a, b] for a, b in itertools.combinations(range(len(places)), 2) if math.dist(places[a], places[b]) < apart_m
+        [a, b]
+        for a, b in itertools.combinations(range(len(places)), 2)
+        if math.dist(places[a], places[b]) < fit.policy.apart_m + fit.model.length_m(amounts[a] + amounts[b])
     ]
 
 

@@ -66,8 +66,8 @@ def test_the_likeliest_shared_errors_are_those_of_a_fit_that_holds_them_by_their
 def test_the_deviance_is_the_sum_of_squares_for_usual_residuals_and_forgives_a_noisy_window():
     covariance = Covariance(np.ones((200, 1)), [], Scales({}))
     usual = np.ones(200)
-    assert covariance.deviance(1.01 * usual) - covariance.deviance(usual) == pytest.approx(200 * 0.0201, rel=0.02)
-    assert 0 < covariance.deviance(10.1 * usual) - covariance.deviance(10 * usual) < 5
+    assert np.diff(covariance.deviances(np.outer([1, 1.01], usual))) == pytest.approx(200 * 0.0201, rel=0.02)
+    assert 0 < np.diff(covariance.deviances(np.outer([10, 10.1], usual))) < 5
 
 
 def learned(ground, own, limits=(1e-4, 1e4)):
