@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from hil_sim.physics.metal import MATERIALS, ellipsoid_responses
 from rtdaq.instruments.alltem.profile import PROFILE
 from rtdaq.tracking.classify.description import describe
-from rtdaq.tracking.classify.static import is_ferrous
+from rtdaq.tracking.classify.static import is_ferrous, is_rock
 from rtdaq.tracking.models.induction import elements_of
 
 GATES = PROFILE.gates(100_000)
@@ -107,3 +107,17 @@ def test_a_pair_that_noise_has_split_is_still_a_pair():
 )
 def test_a_static_part_says_nothing_where_the_soil_outweighs_it(share, ferrous):
     assert is_ferrous(share, np.array([1.0, 0.5])) is ferrous
+
+
+def test_a_thick_rod_that_starts_like_a_ball_is_told_by_its_late_gates():
+    curves = single((1, 1, 1), (4e-3, 0.7e-3, 0.7e-3))
+    description = described(curves / curves[:, :1], error=0.03)
+    assert description.shape == "rod"
+    assert abs(description.axis @ AXES[:, 0]) == pytest.approx(1)
+
+
+def test_only_what_may_be_a_ball_and_is_surely_static_is_taken_for_a_rock():
+    soil = GATES.soil_decay
+    assert is_rock((23, 2), "ball", soil, 0.0, soil)
+    assert not is_rock((23, 2), "disk", soil, 0.0, soil)
+    assert not is_rock((23, 8), None, soil, 0.0, soil)

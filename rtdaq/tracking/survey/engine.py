@@ -27,11 +27,7 @@ from rtdaq.tracking.survey.unplaced import Unplaced
 from rtdaq.tracking.survey.window import Disc, Windows
 
 _MOST_SOURCES = 50_000
-_INFLUENCE_WIDTHS, _FELT = 8, 0.02  # A neighbour counts within so many widths, if it adds this share of the threshold.
 _BATCH_VISITS = 1000
-_QUIET_SEARCHES = 8
-_NOISE_MARGIN = 8
-_LEAST_NOISE = 0.03  # Of the threshold. Data with no noise at all still has errors of model.
 
 
 class Describer(Protocol):
@@ -61,7 +57,7 @@ class Engine:
     @property
     def threshold(self) -> float:
         """The one in force: the user's, unless the noise calls for more."""
-        return self.policy.threshold * max(1.0, _NOISE_MARGIN * self._noise / self._errors.unit)
+        return self.policy.threshold * max(1.0, self.policy.noise_margin * self._noise / self._errors.unit)
 
     def blank(self, count: int) -> Records:
         """Soundings to fill in."""
@@ -91,7 +87,7 @@ class Engine:
         policy, schedule = self.policy, self._schedule
         noise, places = float(soundings["noise"][-1]), soundings["position"][:, :2]
         self._noise += 0.02 * (min(noise, 2 * self._noise) - self._noise) if self._noise else noise
-        soundings["noise"] = np.fmax(soundings["noise"], _LEAST_NOISE * self._errors.unit)
+        soundings["noise"] = np.fmax(soundings["noise"], policy.least_noise * self._errors.unit)
         placed = np.isfinite(places.sum(axis=1) + soundings["rotation"][:, 0, 0] + soundings["uncertainty_m"]).tolist()
         columns = soundings["sample"], soundings["drive"], places, -soundings["foot_m"][:, 2]
         for row, (sample, drive, place, height_m) in enumerate(zip(*(each.tolist() for each in columns), strict=True)):
@@ -142,8 +138,11 @@ class Engine:
         if (window := self._windows.around(discs, width_m, learn=len(discs) == 1)) is None:
             return None
         reach_m = max(apart_m(place, window.origin) + radius_m for place, radius_m in discs)
-        near = (each for each in self.sources.near(window.origin, _INFLUENCE_WIDTHS * width_m) if each not in free)
-        felt = [each for each in near if self._signal(each, window.origin, reach_m) > _FELT * self.policy.threshold]
+        near = (
+            each for each in self.sources.near(window.origin, self.policy.felt_widths * width_m) if each not in free
+        )
+        least = self.policy.felt * self.policy.threshold
+        felt = [each for each in near if self._signal(each, window.origin, reach_m) > least]
         return Fit(self.model, self.policy, self._errors, window, felt)
 
     def _search(self, visit: Visit) -> Iterator[Result]:
@@ -161,7 +160,7 @@ class Engine:
         own = window.distances_m(np.zeros(3)) <= 0.6 * policy.stretch_widths * window.width_m
         # Quiet ground needs no search, but now and then it must show how quiet it is.
         self._quiet += (quiet := bool((fit.picks() * own).max() < policy.listed_if_placed * policy.threshold / 2))
-        if quiet and self._quiet % _QUIET_SEARCHES and self._quiet > 2 * FIRST_STRETCHES:
+        if quiet and self._quiet % policy.quiet_searches and self._quiet > 2 * FIRST_STRETCHES:
             return
         fit.settle(np.zeros((0, 3)), np.zeros((0, self.model.amounts)))
         if found := richer(fit):

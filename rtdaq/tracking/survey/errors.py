@@ -20,7 +20,7 @@ from rtdaq.tracking.survey.window import Window
 
 _DIAMETER_WIDTHS = 2.9
 _ANGLES, _FINE_ANGLES = 36, 720
-_MODEL_SHARE = 0.01  # What is left of a sounding's signal when all else has been allowed for.
+MODEL_SHARE = 0.01  # What is left of a sounding's signal when all else has been allowed for.
 # A fix's error is mostly slow, so a pass shares it. What changes between soundings is mostly the cart's rocking.
 _OWN_SHARE, _MOST_OWN_M = 0.3, 0.015
 _STEADY_WIDTHS, _LINEAR_WIDTHS = 0.03, 0.08
@@ -123,7 +123,7 @@ class Errors:
         effects = (roots @ slopes.reshape(*slopes.shape[:2], -1)).reshape(-1, *shape)
         return added, places, amounts, [Term("neighbours", effects)]
 
-    def of_signal(self, window: Window, places: Floats, amounts: Floats) -> list[Term]:
+    def of_signal(self, window: Window, places: Floats, amounts: Floats, misplaced: Floats) -> list[Term]:
         """The errors of pose, calibration and length, for these sources."""
         if not len(places):
             return []
@@ -141,15 +141,18 @@ class Errors:
         else:
             linear = _LINEAR_WIDTHS / np.maximum(widths, _LINEAR_WIDTHS)
         over = np.exp(-0.4 * np.array([window.distances_m(place) / window.width_m for place in places]) ** 4)
-        blur = (1 - linear) * np.minimum(widths, _MOST_BLUR) * np.linalg.norm(peaks[:, None] * over, axis=0)
+        near = channels * np.linalg.norm(peaks[:, None] * over, axis=0)[:, None]
+        blur = (1 - linear) * np.minimum(widths, _MOST_BLUR)
         sizes = channels * np.sqrt(np.square(each).mean(axis=2).sum(axis=0))[:, None]
         terms = [
-            Term("model", _MODEL_SHARE * sizes, own=True),
+            Term("model", MODEL_SHARE * sizes, own=True),
             Term("curvature", _CURVATURE * (linear * widths)[:, None] ** 2 * sizes, own=True),
             Term("calibration", model.calibration_errors(soundings, places, amounts, signal)),
         ]
         if blur.any():
-            terms.append(Term("blur", channels * blur[:, None], own=True))
+            terms.append(Term("blur", near * blur[:, None], own=True))
+        if misplaced.any():
+            terms.append(Term("misplaced", near * misplaced[:, None], own=True))
         if linear.any():
             shifts = (signal - probed[:, 1:].sum(axis=0)) / STEP_M
             slopes = np.concatenate([shifts, self._turns(window, places, amounts, signal)]) * linear[:, None]
@@ -157,6 +160,16 @@ class Errors:
             if (strong := peaks > self.unit).any():
                 terms.append(self._lengths(window, places[strong], amounts[strong]))
         return terms
+
+    def misplaced(self, window: Window) -> Floats:
+        """The share of an anomaly by which each sounding may be off, if it is far worse placed than a third of them.
+
+        Blur is limited so that poor positions still give a fit. Beside good ones, they need no such allowance.
+        """
+        widths = window.records["uncertainty_m"] / window.width_m
+        return np.asarray(
+            (_CURVATURE * (widths - max(2 * np.sort(widths)[len(widths) // 3], _LINEAR_WIDTHS))).clip(0, 1)
+        )
 
     def _turns(self, window: Window, places: Floats, amounts: Floats, signal: Floats) -> Floats:
         """The signal's derivatives by turns of the body about its antenna, whose place is the one that was measured."""

@@ -12,17 +12,15 @@ from rtdaq.tracking.inversion.covariance import Covariance, Term
 from rtdaq.tracking.inversion.quality import POOR_MISFIT
 from rtdaq.tracking.inversion.sources import Inversion, Solution, signals
 from rtdaq.tracking.models.forward import Model
-from rtdaq.tracking.survey.errors import Errors
+from rtdaq.tracking.survey.errors import MODEL_SHARE, Errors
 from rtdaq.tracking.survey.policy import Policy
 from rtdaq.tracking.survey.sources import FittedSource
 from rtdaq.tracking.survey.window import Window
 
 _SETTLED_WIDTHS = 0.04  # The errors are worked out again for a source that has moved by more.
 _MOVE_WIDTHS, _BEYOND_WIDTHS, _DEEPEST_WIDTHS, _HIGHEST_WIDTHS = 1.0, 2.5, 1.9, 0.125
-_SPIKE, _DENSE_WIDTHS = 10, 0.15  # Its sum of squares over its neighbours', and how near the next one must be.
 _SHARED_BY_PASSES = 0.7  # Of a fix's error: the part that lasts from one pass to the next.
 _WANDER_M = 0.03  # Beyond this, the error is a datum's, a lag's or a poor solution's, and more passes do not lessen it.
-_POOR_CHI2 = 2.0  # For each reading over a source.
 
 
 class Fit:
@@ -62,29 +60,37 @@ class Fit:
     def settle(self, places: Floats, amounts: Floats) -> None:
         """Fit sources from these starts. Most errors grow with the signal, so they follow the fit."""
         model, window = self.model, self.window
+        self.misplaced = np.zeros(len(window.soundings))
         for _ in range(3):
             every = np.vstack([places, self._around[0]]), np.vstack([amounts, self._around[1]])
-            self.of_signal = self.errors.of_signal(window, *every)
+            self.of_signal = self.errors.of_signal(window, *every, self.misplaced)
             most = np.abs(self.values[0]).max() / 4  # A poor guess must not feed on its own correction.
             values = self.values[0] - np.clip(model.nonlinear(window.soundings, *every), -most, most) * window.known
             self.inversion = Inversion(model, window.soundings, values, self.covariance_without())
             self.solution = self.descend(places)
             moved_m = np.abs(self.solution.places - places).max(initial=0)
             places, amounts = self.solution.places, self.solution.amounts
-            if not self._allow_for_spikes() and moved_m < _SETTLED_WIDTHS * window.width_m:
+            if not self._allow_for_outliers() and moved_m < _SETTLED_WIDTHS * window.width_m:
                 break
 
-    def _allow_for_spikes(self) -> bool:
-        """Lightning and sparks hit one sounding. An item shows in the next ones too, if those are near enough."""
-        (left, squares), reach = self.residuals(), self.model.drives
+    def _allow_for_outliers(self) -> bool:
+        """A stated error of position may be far too cautious, so it counts in full only where the readings show it."""
+        left, squares = self.residuals()
         if squares.max() < self.policy.outlier:
             return False
+        if not self.misplaced.any() and (misplaced := self.errors.misplaced(self.window))[squares.argmax()]:
+            self.misplaced = misplaced
+            return True
+        return self._allow_for_spikes(left, squares)
+
+    def _allow_for_spikes(self, left: Floats, squares: Floats) -> bool:
+        """Lightning and sparks hit one sounding. An item shows in the next ones too, if those are near enough."""
+        reach = self.model.drives
         around = sliding_window_view(np.pad(squares, reach), 2 * reach + 1)
         steps_m = np.linalg.norm(np.diff(self.window.soundings.positions, axis=0), axis=1)
-        dense = np.minimum(np.append(steps_m, np.inf), np.append(np.inf, steps_m)) < _DENSE_WIDTHS * self.window.width_m
-        spikes = dense & (
-            squares > np.maximum(self.policy.outlier, _SPIKE * np.delete(around, reach, axis=1).max(axis=1))
-        )
+        next_m = np.minimum(np.append(steps_m, np.inf), np.append(np.inf, steps_m))
+        least = np.maximum(self.policy.outlier, self.policy.spike * np.delete(around, reach, axis=1).max(axis=1))
+        spikes = (squares > least) & (next_m < self.policy.dense_widths * self.window.width_m)
         if spikes.any():
             self.spikes |= spikes
             term = Term("spikes", np.eye(left.shape[1])[:, None] * 3 * left * spikes[:, None], own=True)
@@ -150,17 +156,19 @@ class Fit:
         spread = estimator * np.repeat(records["noise"], self.model.channels)
         energies, limits = np.square(each).sum(axis=2), self.limits(solution.places)
         found, peaks = [], self.peaks(solution)
+        trust = 1 / (1 + np.square(self.misplaced / MODEL_SHARE))
         for index, (place, position) in enumerate(zip(solution.places, window.on_map(solution.places), strict=True)):
             # A sounding counts towards a source's misfit as far as that source is what it shows.
             distances_m, energy = window.distances_m(place), energies[index]
-            shares, counts = energy / (energies.sum(axis=0) + self.of_others + 1e-300), window.known.sum(axis=1)
+            shares, counts = trust * energy / (energies.sum(axis=0) + self.of_others + 1e-300), window.known.sum(axis=1)
             misfit = math.sqrt(shares @ np.square(left).sum(axis=1) / (shares @ energy + 1e-300))
             of_noise = float(shares @ (self.errors.noise_variance(window) * counts) / (shares @ energy + 1e-300))
             # Where errors are large a fit is free to put a peak that the readings do not show.
             shown = 1 + float(shares @ (left * each[index]).sum(axis=1) / (shares @ energy + 1e-300))
             core = shares * energy / (energy + 0.1 * energy.max() + 1e-300)
             chi2 = float(core @ squares / (core @ counts + 1e-300))
-            poor = (misfit > POOR_MISFIT and chi2 > _POOR_CHI2) or misfit**2 - 2 * of_noise > policy.poor_misfit**2
+            poor = misfit > POOR_MISFIT and chi2 > policy.poor_chi2
+            poor |= misfit**2 - 2 * of_noise > policy.poor_misfit**2
             nearest, over = records[distances_m.argmin()], distances_m < distances_m.min() + 0.6 * window.width_m
             others_m = np.hypot(
                 *(np.vstack([np.delete(solution.places, index, axis=0), self._around[0]]) - place)[:, :2].T

@@ -12,9 +12,6 @@ from rtdaq.tracking.survey.fit import Fit
 # The search for one more source, in widths: a patch of 19 places on each of three levels, wider with depth.
 _PATCH = np.array([(a + b / 2, b * 0.866, 0) for a in range(-2, 3) for b in range(-2, 3) if abs(a + b) <= 2])
 _GRID = np.array([step * _PATCH - (0, 0, depth) for step, depth in ((0.28, 0.07), (0.5, 0.28), (0.8, 0.7))])
-_GRID_SHARE = 0.4  # What a place of that grid gains at least, of what the best place near it would.
-_HYSTERESIS = 0.8  # Of the penalty, for a source that is there already.
-_CLEAR = 30  # Penalties. A lone source that gains this much shows which way round the instrument is wired.
 
 
 def choose(fit: Fit, hint: Floats | None = None) -> None:
@@ -33,26 +30,37 @@ def choose(fit: Fit, hint: Floats | None = None) -> None:
 
 
 def richer(fit: Fit, hint: Floats | None = None) -> Solution | None:
-    """With one more source, if that passes the test. It is looked for on a grid, and at the `hint`."""
+    """With one more source, if that passes the test. It is looked for on a grid, and at the `hint`.
+
+    Failing that, with the nearest source moved there, if that fits better. One that was first seen from a single line may
+    have settled on the wrong side of it.
+    """
     solution, count = fit.solution, len(fit.solution) + 1
     if fit.freedom(count) < 3 + fit.model.amounts:
         return None
     grid = _GRID * fit.window.width_m
     grid[..., 2] += fit.window.surface.at(grid.reshape(-1, 3))[0].reshape(grid.shape[:2])
     start, left = fit.inversion.best_start(solution, grid)
-    starts = [start] * bool(_gains_to(fit, left)[0] > _GRID_SHARE) + ([] if hint is None else [hint])
+    starts = [start] * bool(_gains_to(fit, left)[0] > fit.policy.grid_share) + ([] if hint is None else [hint])
     tries = (fit.descend(np.vstack([solution.places, each])) for each in starts)
     found = min(tries, key=lambda each: each.cost, default=None)
     if found is None or not _passes(fit, found, -1) or _is_faint(fit, found)[-1]:
-        return None
+        return _moved(fit, start) if solution and left @ left < fit.policy.kept * solution.cost else None
     fit.crowded = count > fit.policy.most_sources
     return None if fit.crowded else found
+
+
+def _moved(fit: Fit, start: Floats) -> Solution | None:
+    places = fit.solution.places.copy()
+    places[np.linalg.norm(places - start, axis=1).argmin()] = start
+    found = fit.descend(places)
+    return found if found.cost < fit.policy.kept * fit.solution.cost else None
 
 
 def learn(fit: Fit) -> None:
     """What a fit shows of the whole survey."""
     fit.inversion.covariance.learn(fit.solution.residuals)
-    if len(fit.solution) == 1 and _gains(fit)[0] > _CLEAR:
+    if len(fit.solution) == 1 and _gains(fit)[0] > fit.policy.clear_penalties:
         fit.errors.polarity = int(np.sign(fit.solution.amounts[0] @ fit.model.bounds.sum(axis=0)))
 
 
@@ -99,13 +107,9 @@ def _is_faint(fit: Fit, solution: Solution, share: float = 1.0) -> Mask:
 
 
 def _close_pairs(fit: Fit) -> list[list[int]]:
-    """Those that may be the two ends of one long item, or that would be dug as one."""
-    places, amounts = fit.solution.places[:, :2].tolist(), np.abs(fit.solution.amounts)
-    return [
-        [a, b]
-        for a, b in itertools.combinations(range(len(places)), 2)
-        if math.dist(places[a], places[b]) < fit.policy.apart_m + fit.model.length_m(amounts[a] + amounts[b])
-    ]
+    places, apart_m = fit.solution.places[:, :2].tolist(), fit.policy.merged_widths * fit.window.width_m
+    pairs = itertools.combinations(range(len(places)), 2)
+    return [[a, b] for a, b in pairs if math.dist(places[a], places[b]) < apart_m]
 
 
 def _suspects(fit: Fit) -> list[int]:
@@ -113,8 +117,8 @@ def _suspects(fit: Fit) -> list[int]:
     if not (solution := fit.solution):
         return []
     gains, penalty = _gains(fit), fit.policy.penalty * (3 + fit.model.amounts)
-    doubtful = gains - _unphysical(fit, solution) / penalty < _penalties(fit, solution) / _HYSTERESIS
-    doubtful |= _is_faint(fit, solution, _HYSTERESIS)
+    doubtful = gains - _unphysical(fit, solution) / penalty < _penalties(fit, solution) / fit.policy.kept
+    doubtful |= _is_faint(fit, solution, fit.policy.kept)
     for pair in _close_pairs(fit):
         doubtful[min(pair, key=gains.__getitem__)] = True
     return [index for index in np.argsort(gains).tolist() if doubtful[index]]
@@ -122,15 +126,15 @@ def _suspects(fit: Fit) -> list[int]:
 
 def _drop(fit: Fit, index: int) -> bool:
     """Unless it passes the test. Its nearest neighbour starts from between them, with the amounts of both."""
-    kept = _, _, solution = fit.of_signal, fit.inversion, fit.solution
+    kept = *_, solution = fit.of_signal, fit.misplaced, fit.inversion, fit.solution
     starts, amounts, rest = solution.places.copy(), solution.amounts.copy(), np.arange(len(solution)) != index
     for pair in [each for each in _close_pairs(fit) if index in each][:1]:
         shares = np.sqrt(np.abs(_gains(fit)[pair])) + 1e-9
         starts[pair], amounts[pair] = shares @ starts[pair] / shares.sum(), amounts[pair].sum(axis=0)
     fit.settle(starts[rest], amounts[rest])
-    if _is_faint(fit, solution, _HYSTERESIS)[index] or not _passes(
-        fit, fit.descend(solution.places), index, _HYSTERESIS
+    if _is_faint(fit, solution, fit.policy.kept)[index] or not _passes(
+        fit, fit.descend(solution.places), index, fit.policy.kept
     ):
         return True
-    fit.of_signal, fit.inversion, fit.solution = kept
+    fit.of_signal, fit.misplaced, fit.inversion, fit.solution = kept
     return False

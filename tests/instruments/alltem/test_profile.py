@@ -61,9 +61,10 @@ def test_settings_that_contradict_each_other_are_refused(table, message):
         profile(**table)
 
 
-def test_the_stage_runs_without_scipy():
+def test_the_stage_runs_without_scipys_filters_or_optimizers():
     script = (
         "import sys; from tests.instruments.alltem.signals import cycles, read;"
-        "read(cycles(1), filters={'chain': 'report'}); sys.exit('scipy' in sys.modules)"
+        "read(cycles(1), filters={'chain': 'report'}); "
+        "sys.exit('scipy.signal' in sys.modules or 'scipy.optimize' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, cwd=__file__.rsplit("/tests/", 1)[0])

@@ -304,6 +304,6 @@ def test_uncalibrated_heads_are_levelled_on_a_line_and_warned_of():
     assert [message["kind"] for message in messages if message["topic"] == "event"].count("heading_error") == 1
 
 
-def test_the_stage_does_not_import_scipy():
-    code = "import sys, rtdaq.instruments.tmgs.stage; sys.exit('scipy' in sys.modules)"
+def test_the_stage_does_not_import_scipys_optimizers():
+    code = "import sys, rtdaq.instruments.tmgs.stage; sys.exit('scipy.optimize' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -178,3 +178,14 @@ def test_an_anomaly_in_too_few_readings_for_a_fit_is_listed_all_the_same():
     live = live_targets(results).values()
     assert all({"unresolved", "unfitted"} <= set(each.flags) for each in live)
     assert min(apart_m(each, item) for each in live) < walker.width_m
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_line_with_a_float_solution_does_not_spoil_the_fit_of_the_lines_beside_it(seed):
+    item, track = Item(x=0.0, y=2.0, depth=0.3), CUBE.track((-0.6, 0.0, 0.6), 4)
+    soundings, middle = CUBE.read(track, [item], seed), track["position"][:, 0] == 0
+    soundings["position"][middle] += (0.2, -0.2, 0.1)
+    soundings["uncertainty_m"][middle] = 0.2
+    (target,) = live_targets(finished(CUBE.engine(), soundings)).values()
+    assert apart_m(target, item) < 0.04
+    assert "poor_fit" not in target.flags
