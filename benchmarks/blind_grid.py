@@ -15,7 +15,7 @@ from harness.outcome import Outcome
 from harness.own_peaks import own_peaks, threshold
 from harness.scoring import Match, Score, all_items, combined, score
 
-SEEDS = (9301, 9302, 9303, 9304)  # Nothing was tuned on these. Develop on others, or they stop being a test.
+SEEDS = (9305, 9306, 9307, 9308)  # Nothing was tuned on these. Develop on others, or they stop being a test.
 
 
 def _row(label: str, items: Sequence[Match]) -> str:

@@ -98,7 +98,7 @@ class _Trial(Refit):
         worst = amounts[np.einsum("oa,pab,ob->po", amounts, basis @ basis.mT, amounts).argmin(axis=1)]
         faintest = (worst[:, None] @ basis)[:, 0]
         residuals = fit.solution.residuals
-        gains = np.array([covariance.deviance(residuals + each) for each in faintest]) - covariance.deviance(residuals)
+        gains = covariance.deviances(residuals + faintest) - covariance.deviances(residuals[None])
         needed = self.policy.faint_penalties * self.policy.penalty * (3 + model.amounts)
         of_peak, of_test = least_peaks / np.maximum(peaks, 1e-30), np.sqrt(needed / np.maximum(gains, 1e-6))
         # However quiet the ground, no real item is just like its model.
