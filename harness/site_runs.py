@@ -1,18 +1,27 @@
 """Runs for a site: quick made-up walks with a magnetometer, and recordings of the simulator."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from harness.magnetometer_runs import imported
 from harness.simulated import simulated
 from rtdaq.arrays import Floats
+from rtdaq.config import Config
+from rtdaq.events import Event, Tick
 from rtdaq.messages import Message
-from rtdaq.offline import record_events
+from rtdaq.offline import new_header, record_events
+from rtdaq.pipeline import Pipeline
+from rtdaq.record.writer import RunWriter
 from rtdaq.site.adding import add_runs
+from rtdaq.site.harvest import TOPICS
+from rtdaq.site.live import LiveRun
 from rtdaq.site.site import Site
 
 Item = tuple[float, float, float]  # Easting, northing and depth.
@@ -62,6 +71,44 @@ def driven(
     """A simulated run's folder, and its truth."""
     config, run = simulated(instrument, tables, duration_s, overrides)
     return record_events(config, run.events(), folder), run.truth()
+
+
+def run_on(
+    site: Site, config: Config, events: Iterable[Event], folder: Path, *, killed_s: int | None = None
+) -> Iterator[Message]:
+    """A run with a site in simulated time, recorded under `folder`. The site keeps step with it once a second."""
+    header, lock = new_header(config), site.lock("a daemon has the site")
+    pipeline, live, waiting, second = Pipeline(config, header.run), LiveRun(site, config, header), list[Message](), 0
+
+    def sent(messages: Iterable[Message]) -> Iterator[Message]:
+        for message in messages:
+            writer.message(message)
+            waiting.extend([message] * (message["topic"] in TOPICS))
+            yield message
+
+    def processed(*some: Event) -> Iterator[Message]:
+        for event in some:
+            writer.event(event)
+            yield from sent(pipeline.process(event))
+
+    def write(*, last: bool) -> None:
+        live.gather(waiting, pipeline.site.take(), last=last)
+        waiting.clear()
+        live.write(last=last)
+
+    with RunWriter(structs.replace(config.record, directory=str(folder)), header) as writer:
+        yield from processed(live.first)
+        for event in events:
+            yield from processed(event)
+            if isinstance(event, Tick):
+                write(last=False)
+                if (second := second + 1) > (math.inf if killed_s is None else killed_s):
+                    break
+                yield from processed(*live.news())
+        else:
+            yield from sent(pipeline.finish())
+            write(last=True)
+    os.close(lock)
 
 
 def add(site: Site, *runs: Path) -> list[Message]:

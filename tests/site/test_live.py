@@ -1,30 +1,24 @@
 """A run on a site, in simulated time: the database keeps step with the pipeline."""
 
-import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import pytest
 import shapely
-from msgspec import structs
 
 from harness.scoring import dig_list, score
 from harness.simulated import PROMPT_RECEIVER, simulated
-from harness.site_runs import add
+from harness.site_runs import add, run_on
 from rtdaq.errors import InputError, RtdaqError
-from rtdaq.events import Condition, Known, Tick
+from rtdaq.events import Condition, Known
 from rtdaq.offline import new_header, replay
-from rtdaq.pipeline import Pipeline
 from rtdaq.publish import wire
 from rtdaq.record.reader import Recording
-from rtdaq.record.writer import RunWriter
 from rtdaq.site import keeper as keeping
 from rtdaq.site.boundary import Boundary
 from rtdaq.site.digs import Dig, record_dig
-from rtdaq.site.harvest import TOPICS
 from rtdaq.site.keeper import SiteKeeper
-from rtdaq.site.live import LiveRun
 from rtdaq.site.reviewing import settle
 from rtdaq.site.shapes import area_of
 from rtdaq.site.site import Site
@@ -44,42 +38,13 @@ def survey(buried=True):
 def drive(site, folder, *, buried=True, killed_s=None, each_second=lambda second: None):
     """Returns the `target` messages, and the recording."""
     config, events, _ = survey(buried)
-    header, lock = new_header(config), site.lock("taken")
-    pipeline, live, targets, waiting = Pipeline(config, header.run), LiveRun(site, config, header), [], []
-    with RunWriter(structs.replace(config.record, directory=str(folder)), header) as writer:
-
-        def send(messages):
-            for message in messages:
-                writer.message(message)
-                waiting.extend([message] * (message["topic"] in TOPICS))
-                targets.extend([message] * (message["topic"] == "target"))
-
-        def process(event):
-            writer.event(event)
-            send(pipeline.process(event))
-
-        def write(last):
-            live.gather(waiting, pipeline.site.take(), last=last)
-            waiting.clear()
-            live.write(last=last)
-
-        process(live.first)
-        second = 0
-        for event in events:
-            process(event)
-            if isinstance(event, Tick):
-                write(False)
-                if second == killed_s:
-                    break
-                each_second(second)
-                second += 1
-                for known in live.news():
-                    process(known)
-        else:
-            send(pipeline.finish())
-            write(True)
-    os.close(lock)
-    return targets, writer.folder
+    targets = []
+    for message in run_on(site, config, events, folder, killed_s=killed_s):
+        if message["topic"] == "target":
+            targets.append(message)
+        elif message["topic"] == "health":
+            each_second(round(message["uptime_s"]))
+    return targets, folder / "run-0001"
 
 
 @pytest.fixture(scope="module")
