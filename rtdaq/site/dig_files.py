@@ -14,7 +14,7 @@ MOST_ROWS = 100_000
 
 _DEPTHS = {"dig_depth_m": 1.0, "depth_m": 1.0, "depth": 1.0, "depth_cm": 0.01}
 _DAY_NS = 86_400 * 10**9
-_DAY_FIRST = re.compile(r"(\d{1,2})\.(\d{1,2})\.(\d{4})(.*)")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(?:[T ]\s*(\d{1,2})(:.*))?")
 
 
@@ -45,25 +45,30 @@ def read_digs(path: Path) -> list[tuple[str, Dig]]:
     depth = next((name for name in list(_DEPTHS)[: 1 if "rank" in table else None] if name in table), None)
     depths_m = (table.numbers(depth) * _DEPTHS[depth]).tolist() if depth else [math.nan] * len(table)
     columns = texts("id"), texts("dig_kind", "kind"), depths_m, texts("dig_note", "note"), texts("dug_utc", "date")
-    digs = []
+    digs, day_first = [], _is_day_first(columns[-1])
     for row, (target_id, kind, depth_m, note, when) in enumerate(zip(*columns, strict=True)):
         if not (kind or note or when) and math.isnan(depth_m):
             continue
         depth_m = None if math.isnan(depth_m) else round(depth_m, 6)
         try:
             arguments = {"id": target_id, "kind": _typed(kind), "depth_m": depth_m, "note": _typed(note)}
-            digs.append((table.where(row), Dig.of(arguments, between_ns(when))))
+            digs.append((table.where(row), Dig.of(arguments, between_ns(when, day_first))))
         except InputError as error:
             raise InputError(f"{table.where(row)}: {error}") from None
     return digs
 
 
-def between_ns(text: str) -> tuple[int, int] | None:
+def between_ns(text: str, day_first: bool | None = None) -> tuple[int, int] | None:
     """The start and the end of a day, or an instant twice. With no offset it is UTC."""
     if not (text := text.strip()):
         return None
+    ordered = text
+    if parts := _YEAR_LAST.fullmatch(text):
+        if (day_first := _is_day_first([text]) if day_first is None else day_first) is None and parts[1] != parts[3]:
+            raise InputError(f"{text[:40]!r} does not say which is the day and which the month; write it as 2026-06-01")
+        ordered = parts.expand(r"\4-\3-\1\5" if day_first else r"\4-\1-\3\5")
     try:
-        if (parts := _YEAR_FIRST.fullmatch(_DAY_FIRST.sub(r"\3-\2-\1\4", text))) is None:
+        if (parts := _YEAR_FIRST.fullmatch(ordered)) is None:
             raise ValueError
         year, month, day, hour, rest = parts.groups()
         moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}" + (f"T{hour:0>2}{rest}" if hour else ""))
@@ -75,6 +80,14 @@ def between_ns(text: str) -> tuple[int, int] | None:
         ) from None
     time_ns = round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1e6) * 1000
     return time_ns, time_ns + (0 if hour else _DAY_NS)
+
+
+def _is_day_first(texts: list[str]) -> bool | None:
+    """A spreadsheet writes all its dates one way, and one of them may show which. With dots, the day is first."""
+    dates = [parts for text in texts if (parts := _YEAR_LAST.fullmatch(text.strip()))]
+    if any(parts[2] == "." or int(parts[1]) > 12 for parts in dates):
+        return True
+    return False if any(int(parts[3]) > 12 for parts in dates) else None
 
 
 def _typed(cell: str) -> str:

@@ -107,7 +107,7 @@ def test_a_file_is_read_as_people_save_it_and_only_once(site, tmp_path, data):
         ("T9-9,scrap,0.1,", "no target 'T9-9'"),
         ("T1-2,scrap,35,", "in metres"),
         ("T1-2,,0.1,", "needs `kind`"),
-        ("T1-2,scrap,0.1,06/02/2026", "not a date"),
+        ("T1-2,scrap,0.1,06/02/2026", "which is the day"),
     ],
 )
 def test_a_file_with_one_bad_row_records_nothing(site, tmp_path, row, said):
@@ -120,4 +120,5 @@ def test_a_file_with_one_bad_row_records_nothing(site, tmp_path, row, said):
 def test_a_date_is_a_whole_day_and_a_time_is_utc_unless_it_says_otherwise():
     noon_ns = 1_780_401_600 * 10**9
     assert between_ns("2.6.2026") == between_ns("2026/06/02") == (noon_ns - 43_200 * 10**9, noon_ns + 43_200 * 10**9)
+    assert between_ns("13/06/2026") == between_ns("6/13/2026") == between_ns("2026-06-13")
     assert between_ns("2026-06-02 12:00") == between_ns("2026-06-02T14:00:00+02:00") == (noon_ns, noon_ns)
