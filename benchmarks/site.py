@@ -107,11 +107,11 @@ def days() -> Iterator[Outcome]:
 
 
 def rough() -> Iterator[Outcome]:
-    """Rough ground with fragments and rocks, surveyed twice. The second receiver is moved, so it errs in other ways."""
+    """Rough ground, surveyed twice. The second day starts later, so its receiver errs otherwise, and 1 m in height."""
     tables, duration_s = Plan("alltem", 7302, tilt=False).scenario()
     with scratch() as folder:
         first, truth = driven(folder / "runs", "alltem", tables | on_day(1), duration_s)
-        later = tables | on_day(2) | {"route": tables["route"] | {"still_s": 40.0}}
+        later = tables | on_day(2) | {"route": tables["route"] | {"still_s": 40.0}, "site": {"height_m": 121.0}}
         second, _ = driven(folder / "runs", "alltem", later, duration_s + 37)
         one, two, both, backwards = both_ways(folder, first, second)
     scores = [score(targets, truth) for targets in (one, two, both)]

@@ -38,9 +38,10 @@ def test_a_later_pass_tells_the_anomaly_that_is_gone_from_the_one_that_remains(s
     assert [entry["event"] for entry in history(site, before["id"])] == ["fitted", "dug", "gone"]
 
 
-def test_a_pass_that_keeps_away_from_the_hole_says_nothing(site):
+@pytest.mark.parametrize("how", [{"lines": (1.5, 2.0)}, {"lines": (0.5, 1.0), "settings": ("pose.file_error_m=0.5",)}])
+def test_a_pass_that_keeps_away_from_the_hole_or_may_have_says_nothing(site, how):
     record_dig(site, Dig(id_of(site, A), "ordnance"))
-    add(site, walk(3, (B,), (1.5, 2.0)))
+    add(site, walk(3, (B,), **how))
     assert anomalies(site) == [None, None]
 
 

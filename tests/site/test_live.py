@@ -1,5 +1,6 @@
 """A run on a site, in simulated time: the database keeps step with the pipeline."""
 
+import itertools
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -38,12 +39,12 @@ def survey(buried=True):
 def drive(site, folder, *, buried=True, killed_s=None, each_second=lambda second: None):
     """Returns the `target` messages, and the recording."""
     config, events, _ = survey(buried)
-    targets = []
+    targets, seconds = [], itertools.count()
     for message in run_on(site, config, events, folder, killed_s=killed_s):
         if message["topic"] == "target":
             targets.append(message)
         elif message["topic"] == "health":
-            each_second(round(message["uptime_s"]))
+            each_second(next(seconds))
     return targets, folder / "run-0001"
 
 

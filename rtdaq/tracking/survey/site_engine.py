@@ -20,9 +20,10 @@ from rtdaq.tracking.survey.schedule import FIRST_STRETCHES, Schedule, Visit
 from rtdaq.tracking.survey.selection import learn, richer
 from rtdaq.tracking.survey.site_store import Excavation, SiteStore
 from rtdaq.tracking.survey.site_targets import GONE, REMAINS, WITHDRAWN, Change, Hole, SiteTargets, is_same, vagueness
+from rtdaq.tracking.survey.site_window import SiteWindows
 from rtdaq.tracking.survey.sources import FittedSource
 from rtdaq.tracking.survey.targets import GROUND, UNFITTED, Target
-from rtdaq.tracking.survey.window import Disc, Windows
+from rtdaq.tracking.survey.window import Disc
 
 RECALL_WIDTHS = 4.0  # A pass has sources fitted up to some two widths away, to soundings as far again.
 _USUAL_HEIGHT_M = 0.5  # For a target of which no sounding is at hand.
@@ -31,7 +32,7 @@ _LEARNING_WINDOWS = 2 * FIRST_STRETCHES
 _FADED, _EXCAVATION_WIDTHS = 0.25, (1.0, 3.0)
 # The share of the old signal that tells `gone` from `remains`, and by how many standard errors it must be cleared.
 _LEFT, _SIGMAS = 0.4, 2.0
-_OVER_WIDTHS = 0.4  # A pass checks a hole if it comes this near.
+_OVER_WIDTHS = 0.5  # A pass checks a hole if it comes this near, even with the error of its position.
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class SiteEngine(Engine):
     def __init__(self, model: Model, policy: Policy, describer: Describer, ids: Iterator[str]) -> None:
         super().__init__(model, policy, describer)
         self.store = self._store = SiteStore(self._store._ring)
-        self._windows = Windows(model, policy, self._store)
+        self._windows = SiteWindows(model, policy, self._store)
         self._schedule = Schedule(policy, model.drives, self._store, self.sources)
         self.targets = self._targets = SiteTargets(policy, ids)
         self.height_m = _USUAL_HEIGHT_M  # Of the sensors, lately.
@@ -270,7 +271,10 @@ class SiteEngine(Engine):
     def _judge(self, hole: Hole) -> str | None:
         """No new source was found in the hole. The old one is also looked for by its own shape, which shows more."""
         position, source, width_m = hole.target.position, hole.source, self.width_m
-        if not self.store.count(position, _OVER_WIDTHS * width_m) or self.targets.near(position, self.policy.apart_m):
+        slots, offsets = self.store.around(position, _OVER_WIDTHS * width_m)
+        furthest_m = np.hypot(*offsets.T) + _SIGMAS * self.store.take(slots)["uncertainty_m"]
+        surely_over = (furthest_m <= _OVER_WIDTHS * width_m).any()
+        if not surely_over or self.targets.near(position, self.policy.apart_m):
             return None
         if (fit := self._fit([Disc(position, source.width_m if source else width_m)], width_m, [])) is None:
             return None
