@@ -52,7 +52,7 @@ class SiteEngine(Engine):
     def __init__(self, model: Model, policy: Policy, describer: Describer, ids: Iterator[str]) -> None:
         super().__init__(model, policy, describer)
         self.store = self._store = SiteStore(self._store._ring)
-        self._windows = SiteWindows(model, policy, self._store)
+        self._windows = self._site_windows = SiteWindows(model, policy, self.store)
         self._schedule = Schedule(policy, model.drives, self._store, self.sources)
         self.targets = self._targets = SiteTargets(policy, ids)
         self.height_m = _USUAL_HEIGHT_M  # Of the sensors, lately.
@@ -189,6 +189,13 @@ class SiteEngine(Engine):
                 fit.settle(np.zeros((0, 3)), np.zeros((0, self.model.amounts)))
                 if not richer(fit):
                     learn(fit)
+
+    def _explain(self, visit: Visit, discs: list[Disc], closest_m: float) -> Iterator[Result]:
+        self._site_windows.are_final = True
+        try:
+            yield from super()._explain(visit, discs, closest_m)
+        finally:
+            self._site_windows.are_final = False
 
     def _has_soundings(self, source: FittedSource) -> bool:
         """One of the site's is fitted again only along with the site's soundings."""

@@ -3,16 +3,20 @@
 A base that is set up afresh each day may be a metre out in height, and one run may be above the geoid and another not.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from rtdaq.arrays import Floats, Integers, Records
 from rtdaq.tracking.models.forward import Model, Soundings
 from rtdaq.tracking.survey.policy import Policy
-from rtdaq.tracking.survey.site_store import orders_of
-from rtdaq.tracking.survey.store import SoundingStore
+from rtdaq.tracking.survey.site_store import SiteStore, orders_of
 from rtdaq.tracking.survey.surface import Ground, Surface
-from rtdaq.tracking.survey.window import Windows
+from rtdaq.tracking.survey.window import Disc, Window, Windows
 
+# Each pass has errors of its own to be fitted, so a window's usual number of readings is too few for several runs'.
+_JOINT_READINGS = 2
 _LEAST_STEP_M = 0.08  # A smaller one is within the errors of a pass and of the fit that finds it.
 
 
@@ -43,9 +47,15 @@ class _SharedGround(Ground):
 
 
 class SiteWindows(Windows):
-    def __init__(self, model: Model, policy: Policy, store: SoundingStore) -> None:
+    def __init__(self, model: Model, policy: Policy, store: SiteStore) -> None:
         super().__init__(model, policy, store)
-        self._ground = _SharedGround()
+        self.are_final = False  # They are for the fit of a target, and not for a search.
+        self._ground, self._runs_near = _SharedGround(), store.orders_near
+        self._usual, self._joint = policy, replace(policy, most_readings=_JOINT_READINGS * policy.most_readings)
+
+    def around(self, discs: Sequence[Disc], width_m: float, *, learn: bool = False) -> Window | None:
+        self._policy = self._joint if self.are_final and len(self._runs_near(*discs[0])) > 1 else self._usual
+        return super().around(discs, width_m, learn=learn)
 
     def _on_surface(self, records: Records, origin: Floats, surface: Surface) -> tuple[Soundings, Floats]:
         """Sensors in the air are placed by their own heights, or among other runs' by the altimeter."""
