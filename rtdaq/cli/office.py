@@ -100,7 +100,7 @@ def run_job(job: "Job", folders: Sequence[Path], jobs: int, cluster: str | None,
             if outcome.error and len(folders) == 1:
                 raise outcome.error
             outcomes.append(outcome)
-            _show(outcome, f"{outcome.folder}: " * (len(folders) > 1), as_json)
+            show(outcome, f"{outcome.folder}: " * (len(folders) > 1), as_json)
     return sorted(outcomes, key=lambda outcome: folders.index(outcome.folder))
 
 
@@ -110,7 +110,7 @@ def exit_on_errors(outcomes: Sequence["Outcome"]) -> None:
         raise typer.Exit(2 if all(isinstance(error, InputError) for error in errors) else 1)
 
 
-def _show(outcome: "Outcome", prefix: str, as_json: bool) -> None:
+def show(outcome: "Outcome", prefix: str, as_json: bool) -> None:
     for text in (*outcome.warnings, *filter(None, [outcome.error])):
         warn(f"{prefix}{text}")
     files = outcome.files

@@ -240,7 +240,7 @@ def _work(job: "Callable[[Progress], Iterator[Outcome]]", count: int, as_json: b
             if outcome.error and count == 1:
                 raise outcome.error
             outcomes.append(outcome)
-            office._show(outcome, f"{outcome.folder}: " * (count > 1), as_json)
+            office.show(outcome, f"{outcome.folder}: " * (count > 1), as_json)
     office.exit_on_errors(outcomes)
 
 

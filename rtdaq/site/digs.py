@@ -85,12 +85,13 @@ def undo_dig(site: Site, target_id: str) -> str:
 
 def find_target(site: Site, typed: str, *, follow: bool = True) -> sqlite3.Row:
     """A flag in the field may bear the id of a target that has since been merged into another. That one is meant."""
-    target_id, seen = typed.encode(errors="replace").decode().strip().upper(), set()
-    while row := site.target_rows("t.id = ?", target_id).fetchone():
+    target_id, seen = typed.encode(errors="replace").decode().strip().upper(), set[str]()
+    while rows := list[sqlite3.Row](site.target_rows("t.id = ?", target_id)):
         seen.add(target_id)
-        target_id = None if row["listed"] or not follow else target_of(row).get("merged_into")  # type: ignore[assignment]
-        if target_id is None or target_id in seen or site.target(target_id) is None:
-            return row  # type: ignore[no-any-return]
+        heir = target_of(rows[0]).get("merged_into") if follow else None
+        if heir is None or heir in seen or site.target(heir) is None:
+            return rows[0]
+        target_id = heir
     raise InputError(f"the site has no target {typed[:40]!r}; `rtdaq site targets` lists their ids")
 
 

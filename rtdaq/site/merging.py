@@ -59,7 +59,8 @@ class Merge:
             engine.adopt(target_from(version.message, source), source)
         adopted = list(engine.sources) if refit_all else []
         places = self._recall_targets(stale_until)
-        due = {*adopted, *engine.put_off()}
+        found_twice = {source: engine.targets.get(source.target_id or "") for source in engine.put_off()}
+        due = {*adopted, *found_twice}
         shared = {tile for tile, runs in self._runs_in.items() if runs - {self._run.number}}
         near = widened(shared, 1) & self._runs_in.keys()
 
@@ -80,6 +81,9 @@ class Merge:
             ):
                 self._note(engine.review(place, self._load))
         self._note(engine.work_off(self._load))
+        for source, target in found_twice.items():
+            if target:
+                self._note(engine.uphold(target, source))
         return self._versions()
 
     def review(self, places: Iterable[Floats]) -> list[Version]:

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from rtdaq.events import Armed
+from rtdaq.tracking.classify.induced import Induced
 from rtdaq.tracking.models.forward import Soundings, pose_rows
 from rtdaq.tracking.models.magnetic import TotalField
 from rtdaq.tracking.survey.engine import Engine
@@ -40,7 +41,7 @@ def signature_of(engine: Engine) -> tuple[float, ...]:
         model.direction = np.array([0.0, 0.0, -1.0])
     level = np.zeros((len(drives), 3)), np.tile(np.eye(3), (len(drives), 1, 1)), np.tile(_SWEEP_M, (len(drives), 1))
     couplings = model.couplings(Soundings(drives, pose_rows(*level)), _PROBE)[0]
-    gates = getattr(engine.describer, "_gates", None)
+    gates = engine.describer.gates if isinstance(engine.describer, Induced) else None
     shape = model.drives, engine.policy.columns, model.channels
     return *shape, *np.linalg.norm(couplings, axis=0).ravel().tolist(), *(gates.times_s.tolist() if gates else ())
 

@@ -178,3 +178,10 @@ def test_what_is_no_site_of_this_release_is_refused(tmp_path, spoil, said):
     spoil(tmp_path / "site.sqlite")
     with pytest.raises(InputError, match=said):
         Site(tmp_path)
+
+
+def test_a_target_that_two_runs_each_placed_outlasts_a_joint_fit_that_drops_it(site, monkeypatch):
+    first, found = add(site, walk(1)), adding.extract(walk(2), None)
+    monkeypatch.setattr(adding, "extract", lambda *_: found)
+    monkeypatch.setattr("rtdaq.tracking.survey.fit.Fit.sources", lambda _: [])
+    assert [(each["id"], each["passes"]) for each in add(site, walk(2))] == [(t["id"], t["passes"]) for t in first]

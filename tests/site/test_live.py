@@ -9,7 +9,7 @@ import pytest
 import shapely
 
 from harness.scoring import dig_list, score
-from harness.simulated import PROMPT_RECEIVER, simulated
+from harness.simulated import simulated
 from harness.site_runs import add, run_on
 from rtdaq.errors import InputError, RtdaqError
 from rtdaq.events import Condition, Known
@@ -32,7 +32,7 @@ ROUTE = {"still_s": 1, "speed_m_per_s": 1.5, "line_length_m": 5, "lines": 3, "tu
 @cache
 def survey(buried=True):
     tables = {"route": ROUTE, "targets": [ROD] * buried, "receiver": {"rate_hz": 10}}
-    config, run = simulated("magnetometer", tables, 12.5, [PROMPT_RECEIVER])
+    config, run = simulated("magnetometer", tables, 12.5, ["gps.latency_s=[0.015,0.03]"])
     return config, list(run.events()), run.truth()
 
 

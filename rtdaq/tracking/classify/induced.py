@@ -26,13 +26,13 @@ class Induced:
     """The columns are the one that is fitted, then each gate, and then any static part."""
 
     def __init__(self, gates: Gates, library: Library) -> None:
-        self._gates, self._library = gates, library
+        self.gates, self._library = gates, library
 
     def unfitted(self, peak: float) -> tuple[dict[str, Any], tuple[str, ...]]:
         return dict.fromkeys(_UNKNOWN) | {"peak_v": peak}, ("shape_unknown", "ferrous_unknown", "no_axis")
 
     def describe(self, source: FittedSource, fit: Fit, index: int) -> list[Result]:
-        gates, elements, flags, static = self._gates, source.amounts, source.flags, None
+        gates, elements, flags, static = self.gates, source.amounts, source.flags, None
         if len(elements) > 1 + len(gates.times_s):
             static = static_shares(fit.window, fit.signals(fit.solution), fit.values[-1])[index]
             elements[-1] = static[0] * elements[0]

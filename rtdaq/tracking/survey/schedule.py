@@ -69,6 +69,16 @@ class Schedule:
                 if not visit.source:
                     kept.put(number, visit.place)
 
+    @property
+    def is_following(self) -> bool:
+        """Whether the sensors have moved since the last `wind_up`."""
+        return bool(self._open)
+
+    def outstanding(self) -> list[Floats]:
+        """The places that are due for a fit, or soon may be."""
+        stretches = [np.mean(each.places, axis=0) for each in self._open]
+        return [*stretches, *(visit.place for visit in self.waiting), *(source.position for source in self._passing)]
+
     def watch(self, sources: list[FittedSource]) -> None:
         self._passing = dict.fromkeys(sources, math.inf) | self._passing
 

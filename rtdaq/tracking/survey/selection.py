@@ -32,8 +32,8 @@ def choose(fit: Fit, hint: Floats | None = None) -> None:
 def richer(fit: Fit, hint: Floats | None = None) -> Solution | None:
     """With one more source, if that passes the test. It is looked for on a grid, and at the `hint`.
 
-    Failing that, with the nearest source moved there, if that fits better. One that was first seen from a single line may
-    have settled on the wrong side of it.
+    Failing that, with the nearest source moved there, if that fits better. One that was first seen from a single line
+    may have settled on the wrong side of it.
     """
     solution, count = fit.solution, len(fit.solution) + 1
     if fit.freedom(count) < 3 + fit.model.amounts:

@@ -22,7 +22,7 @@ from rtdaq.tracking.survey.site_store import Excavation, SiteStore
 from rtdaq.tracking.survey.site_targets import GONE, REMAINS, WITHDRAWN, Change, Hole, SiteTargets, is_same, vagueness
 from rtdaq.tracking.survey.site_window import SiteWindows
 from rtdaq.tracking.survey.sources import FittedSource
-from rtdaq.tracking.survey.targets import GROUND, UNFITTED, Target
+from rtdaq.tracking.survey.targets import GROUND, UNFITTED, UNRESOLVED, Target
 from rtdaq.tracking.survey.window import Disc
 
 RECALL_WIDTHS = 4.0  # A pass has sources fitted up to some two widths away, to soundings as far again.
@@ -79,13 +79,9 @@ class SiteEngine(Engine):
         return taken
 
     def unsearched(self) -> list[list[float]]:
-        """The places that still wait for a fit: easting, northing and the sensors' height."""
-        schedule = self._schedule
-        stretches = [np.mean(each.places, axis=0).tolist() for each in schedule._open]
-        visits = [[*each.place[:2].tolist(), each.height_m] for each in schedule.waiting]
-        sources = [[*each.position[:2].tolist(), each.height_m] for each in schedule._passing]
-        holes = [[*each.target.position[:2].tolist(), self.height_m] for each in self._passed]
-        return stretches + visits + sources + holes
+        """The eastings and northings of the places that still wait for a fit."""
+        places = [*self._schedule.outstanding(), *(hole.target.position for hole in self._passed)]
+        return [place[:2].tolist() for place in places]
 
     def adopt(self, target: Target, source: FittedSource | None) -> None:
         """A target that was fitted to one run alone."""
@@ -116,7 +112,7 @@ class SiteEngine(Engine):
                 self._holes.put(each.hole, each.hole.target.position)
                 self._anomalies[target.id] = target.fields.get("anomaly")
             if listed or was_listed:
-                yield self.targets._result(target, target.fields.get("anomaly"))
+                yield self.targets.result(target, target.fields.get("anomaly"))
         yield from self._pair(newcomers)
 
     def review(self, place: Floats, load: Callable[[Floats], Iterable[Result]]) -> Iterator[Result]:
@@ -137,6 +133,17 @@ class SiteEngine(Engine):
             else:
                 yield from load((hole := next(iter(self._passed))).target.position)
                 yield from self._check(hole)
+
+    def uphold(self, target: Target, source: FittedSource) -> Iterator[Result]:
+        """List it again as it was, if a fit has since put it down to the ground and nothing has taken its place.
+
+        This is for one that two runs each placed by themselves, having learned the ground from all their track.
+        """
+        near = self.targets.near(target.position, self.width_m)
+        replaced = any(is_same(target, each.position, (), self.width_m) for each in near)
+        if not (replaced or self.targets.get(target.id) or UNRESOLVED in target.flags):
+            self.adopt(target, source)
+            yield self.targets.result(target, None)
 
     def put_off(self) -> list[FittedSource]:
         """The sources that wait for a fit, for the caller to take in an order of its own."""
@@ -167,7 +174,7 @@ class SiteEngine(Engine):
             return
         width_m, sensors = self.width_m, [np.array(each) for each in self._schedule.sensors]
         over = {hole: None for place in sensors for hole in self._holes.near(place, width_m)}
-        if moving := bool(self._schedule._open):
+        if moving := self._schedule.is_following:
             self._passed |= over
         for hole in [each for each in self._passed if not (moving and each in over)]:
             if not self._schedule.waiting:

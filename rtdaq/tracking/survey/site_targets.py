@@ -59,7 +59,6 @@ class SiteTargets(TargetList):
         self._standing: dict[str, Target] = {}
         self._vacant: dict[str, Target] = {}  # Standing or withdrawn, and with no source.
         self._vacant_places: ByPlace[Target] = ByPlace(2.0)
-        self._next_id: str | None = None
 
     def get(self, target_id: str) -> Target | None:
         """One that the fits here account for."""
@@ -97,7 +96,7 @@ class SiteTargets(TargetList):
     def conclude(self, hole: Hole, anomaly: str | None) -> Result:
         """The target stays as it was when it was dug."""
         self.changed[hole.target.id] = Change(None, hole.number)
-        return self._result(hole.target, anomaly)
+        return self.result(hole.target, anomaly)
 
     def replace(self, old: list[FittedSource], new: list[FittedSource], width_m: float) -> Iterator[Result]:
         self.width_m = width_m
@@ -119,10 +118,6 @@ class SiteTargets(TargetList):
         older = merged and series_of(merged.id) < series_of(target.id)
         return merged.id if merged and older and is_same(merged, target.position, target.flags, self.width_m) else None
 
-    def put_unfitted(self, position: Floats, fields: dict[str, Any], flags: tuple[str, ...]) -> Result:
-        self._next_id = self._claim(position, (UNRESOLVED,), self.width_m)
-        return super().put_unfitted(position, fields, flags)
-
     def withdraw(self, target: Target, reason: str, merged_into: str | None = None) -> Result:
         result = super().withdraw(target, reason, merged_into)
         hole, standing = self.holes.get(target.id), self._standing.get(target.id)
@@ -130,11 +125,9 @@ class SiteTargets(TargetList):
             self.changed[target.id] = Change(None, hole.number if hole else None)
         if standing or series_of(target.id) < math.inf or reason != "merged":
             self._vacate(standing or Target(target.id, target.position, {}, (WITHDRAWN,)))
-        return self._result(standing, None) if standing else result
+        return self.result(standing, None) if standing else result
 
     def _put_source(self, source: FittedSource, width_m: float) -> Result:
-        flags = () if self._is_placed(source, width_m) else (UNRESOLVED,)
-        source.target_id = source.target_id or self._claim(source.position, flags, width_m)
         result = super()._put_source(source, width_m)
         if (change := self.changed.get(result.fields["id"])) and result.fields["easting"] == source.position[0]:
             self.changed[result.fields["id"]] = change._replace(source=source)
@@ -151,28 +144,24 @@ class SiteTargets(TargetList):
         super()._put(target_id, position, fields | {"dig": None, "anomaly": None}, flags)
         target, hole, standing = self._targets[target_id], self.holes.get(target_id), self._standing.get(target_id)
         if standing and not hole and target_id not in self.changed and vagueness(standing) < vagueness(target):
-            return self._result(standing, None)
+            return self.result(standing, None)
         self.changed[target_id] = Change(source, hole.number if hole else None)
         if hole and UNRESOLVED in flags:  # Until a line comes near, the fit from before the dig is the better guide.
             return self.conclude(hole, REMAINS)
-        return self._result(target, REMAINS)
+        return self.result(target, REMAINS)
 
-    def _result(self, target: Target, anomaly: str | None) -> Result:
+    def result(self, target: Target, anomaly: str | None) -> Result:
         hole = self.holes.get(target.id)
         fields = target.fields | {"dig": hole.dig if hole else None, "anomaly": anomaly if hole else None}
         return Result("target", fields, self._policy.name, flags=target.flags + (DUG,) * bool(hole))
 
-    def _new_id(self) -> str:
-        claimed, self._next_id = self._next_id, None
-        return claimed or next(self._ids)
-
-    def _claim(self, position: Floats, flags: tuple[str, ...], width_m: float) -> str | None:
-        near = self._vacant_places.near(position, _UNRESOLVED_WIDTHS * width_m)
+    def _new_id(self, position: Floats, flags: tuple[str, ...]) -> str:
+        near = self._vacant_places.near(position, _UNRESOLVED_WIDTHS * self.width_m)
         for target in sorted(near, key=lambda each: WITHDRAWN in each.flags):
-            if is_same(target, position, flags, width_m):
+            if is_same(target, position, flags, self.width_m):
                 self._occupy(target.id)
                 return target.id
-        return None
+        return next(self._ids)
 
     def _vacate(self, target: Target) -> None:
         self._vacant[target.id] = target

@@ -72,7 +72,7 @@ class TargetList:
         """An anomaly that has no source is dug all the same."""
         unknown = dict.fromkeys(("depth", "misfit", "position_uncertainty_m", "depth_uncertainty_m"))
         flags = (UNRESOLVED, UNFITTED, "no_uncertainty", "no_depth", *flags)
-        return self._put(self._new_id(), position, unknown | {"passes": 1} | fields, flags)
+        return self._put(self._new_id(position, flags), position, unknown | {"passes": 1} | fields, flags)
 
     def withdraw(self, target: Target, reason: str, merged_into: str | None = None) -> Result:
         self._places.discard(self._targets.pop(target.id))
@@ -103,7 +103,7 @@ class TargetList:
         return "faint" if source.peak < least * policy.threshold else None
 
     def _put_source(self, source: FittedSource, width_m: float) -> Result:
-        placed, source.target_id = self._is_placed(source, width_m), source.target_id or self._new_id()
+        placed = self._is_placed(source, width_m)
         blend_m = 0.0 if placed else self._policy.placed_widths * width_m
         fields = {
             "depth": None if "no_depth" in source.flags else -float(source.position[2]),
@@ -113,9 +113,11 @@ class TargetList:
             "passes": source.passes,
         }
         flags = source.flags if placed else (*source.flags, UNRESOLVED)
+        source.target_id = source.target_id or self._new_id(source.position, flags)
         return self._put(source.target_id, source.position, fields | source.fields, flags)
 
-    def _new_id(self) -> str:
+    def _new_id(self, position: Floats, flags: tuple[str, ...]) -> str:
+        """For a target at this position. Only a site has earlier ids that it could take."""
         self._issued += 1
         return f"{self._policy.name}-{self._issued}"
 
