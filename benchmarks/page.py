@@ -34,7 +34,7 @@ _LEAD_IN_S, _MEASURED_S = 6, 15
 _SPEED_M_S, _LINE_M = 0.5, 100.0
 _PAST_HZ = 3.5  # Closer readings would be thinned to about this path.
 _TARGET_EVERY_S = 20
-_BATCH = 800  # Within the publisher's queue.
+_BATCH = 400  # Within half the publisher's queue, since ZeroMQ frees its room by halves.
 # Notes when each frame with readings has been drawn: the page draws in an animation frame that it asked for before
 # this one did, and the task after that runs once the browser has painted.
 _HOOK = """

@@ -230,7 +230,8 @@ def _pass_again(day: _Day) -> Iterator[Outcome]:
     day.rtdaq("export", day.site, "--format", "csv", "-o", day.folder / "out")
     exported = [row.split(",")[:2] for row in next((day.folder / "out").glob("*dig-list.csv")).read_text().splitlines()]
     order = [name for cells in exported for name in cells if name in shown]
-    yield f"the page ranks {shown}, and the export {order}", order == shown and len(shown) == len(_ITEMS)
+    yield f"the page ranks {shown}, and the export {order}", order == shown and len(shown) > 1
+    yield f"{len(shown)} targets for {len(_ITEMS)} items", len(shown) == len(_ITEMS)
 
 
 def _walk(shots: Path | None) -> Iterator[Outcome]:
