@@ -47,7 +47,7 @@ class Coverage:
         self.swath_m = 0.0  # The widest.
         self._ground = dict(_tiled(boundary.ground)) if boundary else {}
         self._covered: dict[Tile, MultiPolygon] = {}
-        self._lines: dict[Tile, MultiPolygon] = {}
+        self._near_lines: dict[Tile, MultiPolygon] = {}  # Within `_reach_m` of one. It has far fewer corners.
         self._uncovered: dict[Tile, MultiPolygon] = {}
         self._changed = dict.fromkeys(self._ground)
         self.add(*swaths)
@@ -56,15 +56,17 @@ class Coverage:
         self.swath_m = max([self.swath_m, *(each.swath_m for each in swaths)])
         changed = _add(self._covered, (each.covered for each in swaths))
         if self.boundary is None:
-            marked = _add(self._lines, (each.lines for each in swaths))
-            changed |= {near for tile in marked for near in self._around(tile)}
+            _add(self._near_lines, (area_of(each.lines.buffer(self._reach_m, 4)) for each in swaths))
+            # A new line can make a gap of ground as far away as the next line may be.
+            reached = (area_of(each.lines.envelope.buffer(2 * self._reach_m, 1)) for each in swaths)
+            changed |= {tile for shape in reached for tile, _ in _tiled(shape) if tile in self._near_lines}
         for tile in changed:
             self._uncovered.pop(tile, None)
             self._changed[tile] = None
 
     def within(self, boundary: Boundary | None) -> "Coverage":
-        """The same covered ground, against another boundary."""
-        other = Coverage(boundary, [Swaths(self.swath_m, self.covered(), joined(self._lines.values()))])
+        """The same covered ground, against a new boundary."""
+        other = Coverage(boundary, [Swaths(self.swath_m, self.covered())])
         other._changed |= dict.fromkeys(self._ground)
         return other
 
@@ -94,7 +96,7 @@ class Coverage:
 
     def gaps(self) -> list[Gap]:
         """The largest first, and none smaller than `smallest_gap_m2`."""
-        tiles = self._ground or {near for tile in self._lines for near in self._around(tile)}
+        tiles = self._ground or self._near_lines
         gaps = [Gap(shape, shape.area) for shape in polygons(joined(map(self._uncovered_in, sorted(tiles))))]
         return sorted((gap for gap in gaps if gap.area_m2 >= self.smallest_gap_m2), key=lambda gap: -gap.area_m2)
 
@@ -110,15 +112,15 @@ class Coverage:
             self._uncovered[tile] = area_of(ground.difference(self._covered.get(tile, NOWHERE)))
         return self._uncovered[tile]
 
-    def _between_lines(self, tile: Tile) -> MultiPolygon:
-        widest_m, square = _WIDEST_GAP * self.swath_m, _rectangle(*tile, tile[0] + 1, tile[1] + 1)
-        window = square.buffer(widest_m, join_style="mitre")
-        lines = joined(self._lines[near].intersection(window) for near in self._around(tile) if near in self._lines)
-        return area_of(lines.buffer(widest_m / 2, quad_segs=4).buffer(-widest_m / 2, quad_segs=4).intersection(square))
+    @property
+    def _reach_m(self) -> float:
+        return _WIDEST_GAP * self.swath_m / 2
 
-    def _around(self, tile: Tile) -> Iterator[Tile]:
-        reach = math.ceil(_WIDEST_GAP * self.swath_m / TILE_M)
-        return ((tile[0] + east, tile[1] + north) for east, north in product(range(-reach, reach + 1), repeat=2))
+    def _between_lines(self, tile: Tile) -> MultiPolygon:
+        square, steps = _rectangle(*tile, tile[0] + 1, tile[1] + 1), math.ceil(self._reach_m / TILE_M + 0.1)
+        around = product(*(range(at - steps, at + steps + 1) for at in tile))
+        near = joined(self._near_lines.get(each, NOWHERE) for each in around)
+        return area_of(near.buffer(-self._reach_m, 4).intersection(square))
 
 
 def _add(tiles: dict[Tile, MultiPolygon], shapes: Iterable[MultiPolygon]) -> set[Tile]:
