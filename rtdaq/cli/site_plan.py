@@ -44,12 +44,14 @@ def plan(
     with Site(folder) as site, staging(output.parent, force) if output else nullcontext() as stage:
         if output and stage:
             stage.refuse_existing([output.name])
+        as_table = not output or output.suffix.casefold() == ".csv"
+        if not (as_table or site.epsg):
+            raise InputError("GeoJSON needs latitudes and longitudes, and the site's grid is not known; write a .csv")
         made = None if fill or (heading, spacing, clearance) != (None, None, None) else stored_plan(site)
         made = made or new_plan(site, heading, spacing, clearance, fill=site.coverage() if fill else None)
         if output and stage:
             keep_outs = boundary.keep_outs if (boundary := site.boundary) else NOWHERE
-            as_table = output.suffix.casefold() == ".csv"
-            text = plan_csv(made, keep_outs, site.epsg) if as_table else plan_geojson(made, site.epsg)
+            text = plan_csv(made, keep_outs, site.epsg) if as_table else plan_geojson(made, site.epsg or 0)
             stage.path(output.name).write_text(text, newline="")
             stage.publish()
     if as_json:

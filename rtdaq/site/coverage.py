@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
 import shapely
 from shapely import MultiPolygon, Polygon
 
@@ -97,7 +98,11 @@ class Coverage:
     def gaps(self) -> list[Gap]:
         """The largest first, and none smaller than `smallest_gap_m2`."""
         tiles = self._ground or self._near_lines
-        gaps = [Gap(shape, shape.area) for shape in polygons(joined(map(self._uncovered_in, sorted(tiles))))]
+        parts = shapely.get_parts([NOWHERE, *map(self._uncovered_in, sorted(tiles))])
+        edges = shapely.bounds(parts) / TILE_M
+        is_cut = (np.abs(edges - edges.round()) < 1e-6).any(axis=1)  # Only these can go on in another tile.
+        whole = [*parts[~is_cut], *polygons(shapely.disjoint_subset_union_all(parts[is_cut]))]
+        gaps = map(Gap, whole, shapely.area(np.array(whole, object)).tolist())
         return sorted((gap for gap in gaps if gap.area_m2 >= self.smallest_gap_m2), key=lambda gap: -gap.area_m2)
 
     def changes(self, most_tiles: int) -> Iterator[tuple[Tile, MultiPolygon, MultiPolygon]]:
@@ -118,8 +123,8 @@ class Coverage:
 
     def _between_lines(self, tile: Tile) -> MultiPolygon:
         square, steps = _rectangle(*tile, tile[0] + 1, tile[1] + 1), math.ceil(self._reach_m / TILE_M + 0.1)
-        around = product(*(range(at - steps, at + steps + 1) for at in tile))
-        near = joined(self._near_lines.get(each, NOWHERE) for each in around)
+        around = product(range(-steps, steps + 1), repeat=2)
+        near = joined(self._near_lines.get((tile[0] + east, tile[1] + north), NOWHERE) for east, north in around)
         return area_of(near.buffer(-self._reach_m, 4).intersection(square))
 
 

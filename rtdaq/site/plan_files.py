@@ -24,9 +24,7 @@ def plan_csv(plan: Plan, keep_outs: MultiPolygon, epsg: int | None) -> str:
     return text.getvalue()
 
 
-def plan_geojson(plan: Plan, epsg: int | None) -> str:
-    if not epsg:
-        raise InputError("GeoJSON needs latitudes and longitudes, and the site's grid is not known; write a .csv file")
+def plan_geojson(plan: Plan, epsg: int) -> str:
     grid = Projection(epsg)
     features = [
         {
