@@ -70,6 +70,7 @@ def test_all_instruments_can_share_one_world():
 
 
 def test_the_manuals_examples_load(tmp_path):
+    (tmp_path / "plan.csv").write_text("latitude,longitude\n32.9,-114.3\n32.9001,-114.3\n")
     manual = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text()
     examples = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
     assert examples
