@@ -11,7 +11,7 @@ from rtdaq.files.schema import TOML_LIMIT_BYTES, Attachment
 from rtdaq.files.text import read_text
 from rtdaq.instruments.matching import MatchSettings, supplied_entries
 from rtdaq.instruments.profile import Profile
-from rtdaq.instruments.tmgs.dig_list import _MISMATCH as MISMATCH
+from rtdaq.instruments.tmgs.dig_list import MISMATCH
 from rtdaq.site.site import Site
 from rtdaq.tracking.classify.library import Entry, read_entries
 from rtdaq.tracking.classify.orientations import moments, polarizabilities

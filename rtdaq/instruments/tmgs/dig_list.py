@@ -21,7 +21,7 @@ from rtdaq.tracking.survey.engine import Engine
 from rtdaq.tracking.survey.policy import Policy
 
 _NOISE_NT = 0.15
-_MISMATCH = 0.01  # Between heads that have not been calibrated.
+MISMATCH = 0.01  # Between heads that have not been calibrated.
 _REACH_M = 6.0
 _SPACING_M = 0.06
 
@@ -41,7 +41,7 @@ class DigList:
         poses = stretch.samples, stretch.position, stretch.rotation, stretch.uncertainty_m
         soundings = on_cart(self.engine, self._profile, *poses)
         soundings["values"][:, 0], soundings["noise"] = stretch.readings_nt @ self._model.mixing, _NOISE_NT
-        soundings["leaking"] = _MISMATCH * stretch.field_nt
+        soundings["leaking"] = MISMATCH * stretch.field_nt
         yield from self.engine.add(soundings)
         placed = np.flatnonzero(np.isfinite(stretch.position[:, 0] + stretch.rotation[:, 0, 0]))
         nearby = self.engine.sources.near(stretch.position[placed[-1]], _REACH_M) if len(placed) else []
