@@ -178,7 +178,7 @@ def outcomes(
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.depth", description=__doc__)
     parser.add_argument("--instruments", nargs="+", choices=list(LINE_SPACINGS_M), default=list(LINE_SPACINGS_M))
-    parser.add_argument("--grounds", nargs="+", choices=list(GROUNDS), default=["ideal", "all"])
+    parser.add_argument("--grounds", nargs="+", choices=list(GROUNDS), default=["all"])
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS, help="one ground for each")
     parser.add_argument("--random", action="store_true", help="also bury them in random orientations")
     options = parser.parse_args()
