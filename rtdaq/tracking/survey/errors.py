@@ -135,9 +135,7 @@ class Errors:
         # walker's is not steady unless it is small. What is not fitted blurs the whole of an anomaly.
         widths = window.records["uncertainty_m"] / window.width_m
         if self._walked:
-            # Any more than this is most likely an unknown delay, of which the survey shows what it really does.
-            widths = np.minimum(widths, 2 * _STEADY_WIDTHS)
-            linear = np.minimum(2 - widths / _STEADY_WIDTHS, 1)
+            linear = np.clip(2 - widths / _STEADY_WIDTHS, 0, 1)
         else:
             linear = _LINEAR_WIDTHS / np.maximum(widths, _LINEAR_WIDTHS)
         over = np.exp(-0.4 * np.array([window.distances_m(place) / window.width_m for place in places]) ** 4)

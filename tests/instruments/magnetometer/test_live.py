@@ -8,7 +8,8 @@ import pytest
 import rtdaq
 from harness.block1 import EARTH, ORIGIN, Walk, as_played
 from harness.magnetometer_runs import configured, live, on, places_of
-from harness.scoring import items_at, score
+from harness.scoring import all_items, items_at, score
+from harness.simulated import PROMPT_RECEIVER
 from hil_sim.scenario import build_scenario
 from rtdaq.errors import InputError
 from rtdaq.pipeline import Pipeline
@@ -139,3 +140,12 @@ def test_the_daemon_reads_the_simulators_ports_and_says_go(endpoint, tmp_path):
     assert daemon.returncode == 0
     assert reading["field"] == [pytest.approx(48_000, abs=2000)]
     assert reading["seq"] in [each["seq"] for each in rtdaq.open_recording(tmp_path, "mag.total")]
+
+
+def test_lines_that_an_unknown_delay_staggers_still_give_one_target():
+    route = {"still_s": 1, "speed_m_per_s": 1.5, "line_length_m": 5, "lines": 3, "turn_radius_m": 0.25}
+    rod = {"kind": "rod", "diameter_m": 0.081, "length_m": 0.3, "x_m": 0.5, "y_m": 2.5, "depth_m": 0.3}
+    messages, run = simulated({"route": route, "targets": [rod], "receiver": {"rate_hz": 10}}, 12.5, PROMPT_RECEIVER)
+    result = score(messages, all_items(run.world))
+    assert len(result.targets) == 1
+    assert result.worst_m < 0.15
