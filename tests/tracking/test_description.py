@@ -116,8 +116,9 @@ def test_a_thick_rod_that_starts_like_a_ball_is_told_by_its_late_gates():
     assert abs(description.axis @ AXES[:, 0]) == pytest.approx(1)
 
 
-def test_only_what_may_be_a_ball_and_is_surely_static_is_taken_for_a_rock():
-    soil = GATES.soil_decay
-    assert is_rock((23, 2), "ball", soil, 0.0, soil)
-    assert not is_rock((23, 2), "disk", soil, 0.0, soil)
-    assert not is_rock((23, 8), None, soil, 0.0, soil)
+def test_a_source_is_taken_for_a_rock_only_if_steel_is_ruled_out():
+    soil = GATES.soil_decay / np.linalg.norm(GATES.soil_decay)
+    assert is_rock((23, 2), "ball", soil, 0.01, GATES)
+    assert not is_rock((23, 2), "disk", soil, 0.01, GATES)
+    assert not is_rock((23, 10), "ball", soil, 0.01, GATES)
+    assert not is_rock((23, 2), None, soil, 0.04, GATES)

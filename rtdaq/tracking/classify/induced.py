@@ -55,7 +55,7 @@ class Induced:
         source.flags = (
             flags
             + ("partial_polarizability",) * bool(partial)
-            + (GROUND,) * is_rock(static, description.shape, decay, noise, gates.soil_decay)
+            + (GROUND,) * is_rock(static, description.shape, decay, noise, gates)
         )
         source.fields = fields | {
             "match": matches[0].fields() if matches and not partial else None,

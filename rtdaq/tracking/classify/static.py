@@ -3,6 +3,7 @@
 import numpy as np
 
 from rtdaq.arrays import Floats
+from rtdaq.tracking.models.gates import Gates
 from rtdaq.tracking.survey.window import Window
 
 _SOIL_LIKENESS = 0.14  # How far the ground's own changes may look like an item to every channel at once.
@@ -54,13 +55,17 @@ def is_ferrous(static_share: tuple[float, float] | None, decay: Floats) -> bool 
 
 
 def is_rock(
-    static_share: tuple[float, float] | None, shape: str | None, decay: Floats, noise: float, soil_decay: Floats
+    static_share: tuple[float, float] | None, shape: str | None, decay: Floats, noise: float, gates: Gates
 ) -> bool:
-    """A viscous rock decays as soil does, and keeps nine tenths of its magnetization. No metal does both.
+    """A viscous rock decays as soil does, keeps nine tenths of its magnetization, and answers as a ball.
 
-    It is too weakly magnetic for its form to show, so it answers as a ball. `noise` is that of one gate of the `decay`.
+    A rock leaves the dig list, so its decay must also be unlike steel's. That of a faint source is like anything's.
+    `noise` is that of one gate of the `decay`.
     """
-    if static_share is None or shape not in (None, "ball") or static_share[0] - 3 * static_share[1] < _MOST_METAL_SHARE:
+    if static_share is None or shape not in (None, "ball") or static_share[0] - 2 * static_share[1] < _MOST_METAL_SHARE:
         return False
-    left = decay - soil_decay * (soil_decay @ decay) / (soil_decay @ soil_decay)
-    return bool(np.linalg.norm(left) < 5 * noise + 0.03 * np.linalg.norm(decay))
+    as_soil, as_steel = (
+        float(np.linalg.norm(decay - form * (form @ decay) / (form @ form)))
+        for form in (gates.soil_decay, gates.steel_decay)
+    )
+    return as_soil < 5 * noise + 0.03 * float(np.linalg.norm(decay)) and as_steel**2 - as_soil**2 > (5 * noise) ** 2

@@ -55,10 +55,14 @@ class Gates:
         return np.asarray(np.abs(self.respond(np.geomspace(1e-6, 10.0, 100)).sum(axis=1)))
 
     @cached_property
-    def steel_form(self) -> Form:
+    def steel_decay(self) -> Floats:
         """Thick steel decays as 1 / √t along any axis but a long one, whatever its size and its alloy."""
         time_constants_s = np.geomspace(1e-5, 1.0, 60)
-        return self.forms((self.respond(time_constants_s) @ time_constants_s**-0.5)[None], np.zeros(1))[0]
+        return np.asarray(self.respond(time_constants_s) @ time_constants_s**-0.5)
+
+    @cached_property
+    def steel_form(self) -> Form:
+        return self.forms(self.steel_decay[None], np.zeros(1))[0]
 
     @cached_property
     def _shapes(self) -> tuple[Floats, Floats, Floats]:
