@@ -6,7 +6,7 @@ import pytest
 from rtdaq.drivers.ni.probe import probe
 from rtdaq.drivers.settings import OffsetSettings
 from rtdaq.errors import InputError
-from rtdaq.events import Armed, Offset
+from rtdaq.events import Armed, Block, Offset
 from rtdaq.timing.settings import PpsSettings
 from tests.drivers.ni.cart import Run, boards, passive_plan
 
@@ -17,8 +17,12 @@ def offset_plan(convert_hz=16_000.0):
 
 
 def test_a_ramp_through_many_ranges_comes_out_straight():
+    def has_crossed_ranges():
+        volts = run.volts("time")[0]
+        return volts[np.abs(volts) < 10].max(initial=0) > 0.6
+
     with boards(offset_plan()) as cart, Run(cart.plan) as run:
-        run.until(lambda: len(run.of(Offset)) >= 3 and run.volts("time")[1][-1] > 600)
+        run.until(lambda: len(run.of(Offset)) >= 3 and run.of(Block) and has_crossed_ranges())
         run.until_blocks(3)
     channel = run.of(Armed)[0].channels[1]
     assert channel.delay_s == pytest.approx(-62.5e-6)

@@ -10,6 +10,7 @@ from hil_sim.scenario import build_scenario
 from rtdaq.config import load_config
 from rtdaq.errors import InputError
 from rtdaq.events import SerialBytes
+from rtdaq.tracking.models.magnetic import angle_deg, earth_direction
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +79,8 @@ def test_the_right_direction_of_the_earths_field_draws_no_warning(lane):
 def test_a_wrong_inclination_is_warned_of_with_the_right_one(inclination):
     messages = Survey.of({}, 12, f"mtads.targets.inclination_deg={inclination}", airborne=True).messages()
     (warning,) = [event for event in of_topic(messages, "event") if event["kind"] == "earth_field"]
-    assert (warning["inclination_deg"], warning["declination_deg"]) == pytest.approx((58, 11), abs=4)
+    said = earth_direction(warning["inclination_deg"], warning["declination_deg"])
+    assert angle_deg(said, earth_direction(58, 11)) < 3
     assert "wrong_earth_field" in of_topic(messages, "target")[-1]["flags"]
 
 
