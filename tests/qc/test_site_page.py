@@ -12,8 +12,10 @@ from rtdaq.site import writing
 from rtdaq.site.boundary import Boundary
 from rtdaq.site.coverage import Coverage
 from rtdaq.site.harvest import Version
+from rtdaq.site.known_items import Item
 from rtdaq.site.shapes import area_of
 from rtdaq.site.site import Site
+from rtdaq.site.strip import StripItem, set_strip
 from rtdaq.site.swaths import swaths_of
 from tests.qc.surveys import configured, obeying, on, playing, process, simulated
 
@@ -81,6 +83,7 @@ def test_a_site_that_cannot_be_read_is_said_so_and_the_run_is_still_shown(site, 
 
 def test_planning_going_back_and_digging_on_a_tablet(browser, address, endpoint, site, one_line):
     last, errors = on(one_line, "mag.tensor")[-1], []
+    set_strip(site, [StripItem(Item("pipe", last["easting"] + 3.1, last["northing"] + 4, 0.3), {})])
     with (
         browser.new_context(viewport=TABLET, has_touch=True) as context,
         playing(endpoint, on_site(one_line, site), repeated=[last]) as stream,
@@ -98,6 +101,7 @@ def test_planning_going_back_and_digging_on_a_tablet(browser, address, endpoint,
 
         page.tap("#tab-targets")
         page.tap("#dig-rows tr")
+        expect(page.locator("#target-text")).to_contain_text("verification strip: leave it in the ground")
         page.tap("#target-go")
         expect(page.locator("#steer-main")).to_have_text("5.00 m at 037°")
         page.tap("#goal-dig")

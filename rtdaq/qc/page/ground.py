@@ -16,11 +16,13 @@ from rtdaq.qc.page.depth import depth_choices
 from rtdaq.qc.page.layer import Frame
 from rtdaq.site.boundary import Boundary
 from rtdaq.site.coverage import TILE_M, Coverage, Gap, Tile
+from rtdaq.site.known_items import HALO_M
 from rtdaq.site.plan import long_axis_deg
 from rtdaq.site.plan_store import new_plan, plan_number, stored_plan
 from rtdaq.site.shapes import polygons
 from rtdaq.site.site import Site
 from rtdaq.site.steering import Steering
+from rtdaq.site.strip import strip_items
 from rtdaq.site.swaths import Swaths
 
 SITE = ""  # In place of an instrument's name: on a site, all instruments cover the ground together.
@@ -102,9 +104,10 @@ class Ground:
         if stored := list(site.swaths(after=self._last_swaths)):
             coverage.add(*(each.swaths for each in stored))
             self._last_swaths = stored[-1].number
-        if moved or self._revision is None:
+        strip = [(each.item.easting, each.item.northing, HALO_M) for each in strip_items(site)]
+        if moved or self._revision is None or strip != (self._about or {}).get("strip"):
             outline = _outline(boundary) if boundary else {}
-            self._about = update.site = {"depth": depth_choices(site), **outline}
+            self._about = update.site = {"depth": depth_choices(site), "strip": strip, **outline}
         update.targets = list(map(views.target, site.targets(since=self._revision or 0)))
         if moved or plan_number(site) != self._plan:
             self._plan, plan = plan_number(site), stored_plan(site)

@@ -113,6 +113,8 @@ const outcome = (target) => `Dug: ${target.dig.kind}${target.dig.depth == null ?
 
 function remarks(target) {
   const flags = target.flags.filter((flag) => !["repeated", "unresolved", "dug"].includes(flag)).map((flag) => flag.replaceAll("_", " "));
+  const onStrip = state.site?.strip?.some(([east, north, radius]) => Math.hypot(target.easting - east, target.northing - north) <= radius);
+  if (onStrip) flags.unshift("verification strip: leave it in the ground");
   return [...(state.site || target.run === state.run ? [] : ["earlier run"]), ...flags].join(", ");
 }
 
