@@ -10,7 +10,7 @@ from shapely.geometry.base import BaseGeometry
 
 from rtdaq.arrays import Floats, Mask
 from rtdaq.errors import InputError
-from rtdaq.site.shapes import NOWHERE, area_of
+from rtdaq.site.shapes import NOWHERE, area_of, within
 from rtdaq.timing.projection import Projection
 
 FAR_M = 500.0  # A verification strip may lie beside the site, but not further off than this.
@@ -30,7 +30,7 @@ class Boundary:
 
     def contains(self, places: Floats) -> Mask:
         """Whether each of (n, 2) places is on the ground that is to be searched."""
-        return shapely.intersects_xy(self.ground, places[:, 0], places[:, 1])
+        return within(self.ground, places)
 
     def kept_out(self, places: Floats) -> Mask:
         return shapely.contains_xy(self.keep_outs, places[:, 0], places[:, 1])
@@ -47,7 +47,7 @@ class Boundary:
     def on_grid(self, epsg: int | None) -> "Boundary":
         if not epsg or not self.epsg or epsg == self.epsg:
             return Boundary(self.outline, self.keep_outs, epsg or self.epsg)
-        return Boundary(regridded(self.outline, self.epsg, epsg), regridded(self.keep_outs, self.epsg, epsg), epsg)
+        return Boundary(_regridded(self.outline, self.epsg, epsg), _regridded(self.keep_outs, self.epsg, epsg), epsg)
 
     def to_wkb(self) -> bytes:
         """A collection of two multipolygons: the outline, and the keep-outs."""
@@ -59,13 +59,12 @@ class Boundary:
         return cls(outline, keep_outs, epsg)
 
 
-def regridded(shape: MultiPolygon, from_epsg: int, to_epsg: int) -> MultiPolygon:
+def _regridded(shape: MultiPolygon, from_epsg: int, to_epsg: int) -> MultiPolygon:
     """The same ground on another grid, reached as a receiver's fixes reach it."""
     source, target = Projection(from_epsg), Projection(to_epsg)
 
     def moved(places: Floats) -> Floats:
-        geographic = np.array([source.geographic(*place) or (np.nan, np.nan) for place in places.tolist()])
-        places = np.column_stack(target.grids(*geographic.reshape(-1, 2).T))
+        places = target.places_from(source, places)
         if np.isnan(places).any():
             raise InputError(f"ground on EPSG:{from_epsg} lies where EPSG:{to_epsg} ({target.name}) cannot show it")
         return places

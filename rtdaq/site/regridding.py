@@ -33,8 +33,7 @@ class _Regridding:
         self.turn = np.array([(cos, sin, 0), (-sin, cos, 0), (0, 0, 1)])
 
     def places(self, places: Floats) -> Floats:
-        geographic = np.array([self._from.geographic(*each) or (np.nan, np.nan) for each in places.tolist()])
-        moved = np.column_stack(self._to.grids(*geographic.reshape(-1, 2).T))
+        moved = self._to.places_from(self._from, places)
         if np.isnan(moved).any():
             raise InputError(f"the run lies where the site's grid, EPSG:{self._to.epsg}, cannot show it")
         return moved

@@ -13,7 +13,6 @@ from rtdaq.messages import Message
 from rtdaq.qc import limits
 from rtdaq.qc.settings import QcSettings
 from rtdaq.readings import READINGS, UNSOUND, Point
-from rtdaq.site.boundary import regridded
 from rtdaq.site.shapes import NOWHERE, area_of, joined
 
 TOPICS = (*READINGS, "gps.fix", "event")
@@ -41,9 +40,6 @@ class Swaths(NamedTuple):
     swath_m: float  # Of one sensor.
     covered: MultiPolygon = NOWHERE
     lines: MultiPolygon = NOWHERE  # What marks out the survey if there is no boundary.
-
-    def on_grid(self, from_epsg: int, to_epsg: int) -> "Swaths":
-        return Swaths(self.swath_m, *(regridded(shape, from_epsg, to_epsg) for shape in (self.covered, self.lines)))
 
     def to_wkb(self) -> bytes:
         """A collection of two multipolygons: `covered`, and `lines`."""

@@ -90,6 +90,11 @@ class Projection:
         easting, northing = self._forward(self._shift_at(latitude, longitude), latitude, longitude)
         return (easting, northing) if math.isfinite(easting + northing) else None
 
+    def places_from(self, source: "Projection", places: Floats) -> Floats:
+        """(n, 2) places of another grid, by way of latitude and longitude. NaN where either grid cannot show one."""
+        geographic = np.array([source.geographic(*place) or (np.nan, np.nan) for place in places.tolist()])
+        return np.column_stack(self.grids(*geographic.reshape(-1, 2).T))
+
     def grids(self, latitudes: Floats, longitudes: Floats) -> tuple[Floats, Floats]:
         """Eastings and northings; NaN for the points that this grid cannot show."""
         latitudes, longitudes = np.asarray(latitudes, float), np.asarray(longitudes, float)
